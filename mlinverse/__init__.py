@@ -1,0 +1,1 @@
+"""Multilevel PDE inverse problems on FEniCSx."""
