@@ -1,0 +1,34 @@
+"""Writes files so that a reader finds the old one or the new one, never a part."""
+
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+_MARK = ".partial-"
+
+
+def write_atomically(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """Write each file under a temporary name, and rename them once all are on disk."""
+    token = secrets.token_hex(4)
+    drafts = {path: path.with_name(f".{path.stem}{_MARK}{token}{path.suffix}") for path in writers}
+    try:
+        for path, write in writers.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write(drafts[path])
+            with drafts[path].open("rb+") as draft:
+                os.fsync(draft.fileno())
+        for path, draft_path in drafts.items():
+            draft_path.replace(path)
+    finally:
+        for draft_path in drafts.values():
+            if draft_path.exists():
+                draft_path.unlink()
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove what killed writers of `path` left behind."""
+    if path.parent.is_dir():
+        for sibling in path.parent.iterdir():
+            if sibling.name.startswith(f".{path.stem}{_MARK}") and sibling.suffix == path.suffix:
+                sibling.unlink(missing_ok=True)

@@ -1,0 +1,85 @@
+"""The checkpoint file: a NumPy `.npz` archive, with no pickle.
+
+The member `header` is JSON: the format's name and version, and a tree whose nodes are
+`{"type": ..., "fields": ...}`, `{"tuple": ...}`, `{"dict": ...}`, `{"array": member}`,
+`{"stack": member}` (a tuple of like arrays), numbers, strings and null. The archive's checksums
+reveal damage.
+"""
+
+import json
+import zipfile
+from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlinverse.io.atomic import write_atomically
+
+FORMAT = "mlinverse checkpoint"
+VERSION = 1
+
+
+def write_checkpoint(path: Path, content: Any) -> None:
+    """Store a tree of dataclasses, tuples, dicts, arrays and plain values."""
+    arrays: dict[str, Any] = {}
+    header = json.dumps({"format": FORMAT, "version": VERSION, "content": _encode(content, arrays)})
+
+    def write(draft: Path) -> None:
+        with draft.open("wb") as file:
+            np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+    write_atomically({path: write})
+
+
+def read_checkpoint(path: Path, types: Iterable[type]) -> Any:
+    """Return what `write_checkpoint` stored, building no dataclass but those in `types`."""
+    cure = "It was left untouched. Remove it, or choose another path, to start afresh."
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] == FORMAT and header["version"] <= VERSION:
+                return _decode(header["content"], archive, {kind.__name__: kind for kind in types})
+    except PermissionError:
+        raise
+    except (zipfile.BadZipFile, OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError):
+        raise ValueError(f"{path} is damaged, or is not a checkpoint. {cure}") from None
+    raise ValueError(
+        f"The checkpoint {path} has format version {header['version']}, which is newer than this "
+        f"mlinverse reads ({VERSION}). Upgrade mlinverse to resume it. {cure}"
+    )
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    def stored(array: np.ndarray) -> str:
+        arrays[name := f"array{len(arrays)}"] = array
+        return name
+
+    if is_dataclass(value):
+        parts = {field.name: _encode(getattr(value, field.name), arrays) for field in fields(value)}
+        return {"type": type(value).__name__, "fields": parts}
+    if isinstance(value, np.ndarray):
+        return {"array": stored(value)}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(part, arrays) for key, part in value.items()}}
+    if isinstance(value, tuple):
+        if value and all(isinstance(v, np.ndarray) and v.shape == value[0].shape for v in value):
+            return {"stack": stored(np.stack(value))}
+        return {"tuple": [_encode(part, arrays) for part in value]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(node: Any, archive: Any, types: dict[str, type]) -> Any:
+    match node:
+        case {"type": name, "fields": parts}:
+            return types[name](**_decode({"dict": parts}, archive, types))
+        case {"array": member}:
+            return archive[member]
+        case {"stack": member}:
+            return tuple(archive[member])
+        case {"tuple": parts}:
+            return tuple(_decode(part, archive, types) for part in parts)
+        case {"dict": parts}:
+            return {key: _decode(part, archive, types) for key, part in parts.items()}
+    return node

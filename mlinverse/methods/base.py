@@ -1,0 +1,175 @@
+"""What a method is, and what it sees of a problem."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NoReturn, Protocol, Self
+
+import numpy as np
+from numpy.random import Generator
+
+from mlinverse.arrays import Array, positive_number
+
+
+@dataclass(frozen=True)
+class Point:
+    """The residual `G(z)`, and perhaps the misfit's gradient `J^T G(z)`."""
+
+    z: Array
+    residual: Array
+    gradient: Array | None = None
+
+    @property
+    def misfit(self) -> float:
+        return root_mean_square(self.residual)
+
+    @property
+    def data_term(self) -> float:
+        return float(self.residual @ self.residual) / 2
+
+    @property
+    def objective(self) -> float:
+        return self.data_term + float(self.z @ self.z) / 2
+
+    def distance(self, other: "Point") -> float:
+        """Return the distance in posterior standard deviations, to first order."""
+        return float(
+            np.hypot(
+                np.linalg.norm(self.residual - other.residual), np.linalg.norm(self.z - other.z)
+            )
+        )
+
+
+class GradientTarget(Protocol):
+    """An objective known through its gradient.
+
+    Attributes:
+        size: The number of unknowns.
+        origin: Where to start.
+        step_unit: A user's step of one, in the target's coordinates.
+        convexity: The curvature that a prior gives, or `None` for an objective without one.
+    """
+
+    size: int
+    origin: Array
+    step_unit: float
+    convexity: float | None
+
+    def gradient(self, z: Array, rng: Generator) -> tuple[Array, float]:
+        """Return the objective's gradient, and the misfit if there is one."""
+
+
+class Target(GradientTarget, Protocol):
+    """The objective `(|G(z)|^2 + |z|^2) / 2`. In a batch, a row that failed is NaN."""
+
+    data_size: int
+    has_adjoint: bool
+    is_affine: bool
+
+    @property
+    def exact(self) -> "Target | None":
+        """The target that this one only approximates, if a sampler is to correct for that."""
+
+    def residuals(self, z: Array) -> Array:
+        """Return `G` at each row of `z`."""
+
+    def misfits(self, z: Array) -> tuple[Array, Array]:
+        """Return `|G|^2 / 2` and its gradient at each row of `z`. Needs an adjoint."""
+
+    def pullback(self, z: Array, w: Array) -> Array:
+        """Apply `J(z)^T` to each row of `w`. Needs an adjoint."""
+
+    def at(self, z: Array, gradient: bool = False, reach: float = 1.0) -> Point:
+        """Evaluate at `z` or, where that fails, as near to it as possible within `reach`."""
+
+    def give_up(self, what: str) -> NoReturn:
+        """End the run because of `what`, naming the first failure."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """What every method's state has. States hold plain arrays, and are never changed in place.
+
+    Attributes:
+        z: The estimate.
+        misfit: The root mean square of its residual, which is 1 for a fit as good as the noise.
+        error: Its estimated distance from the answer for the current target.
+    """
+
+    z: Array
+    misfit: float = np.nan
+    error: float = np.inf
+
+    def restarted(self, z: Array) -> Self:
+        """Return the state to go on from at `z`, on a target that has changed."""
+        return replace(self, z=z, error=np.inf)
+
+
+class Method[S: State](ABC):
+    """A start and a step. Levels, stopping, history and checkpoints belong to the driver."""
+
+    regularised: ClassVar[bool] = True
+    """Whether the prior is part of the objective, so that the answer is unique."""
+
+    def __repr__(self) -> str:
+        options = (f"{name.lstrip('_')}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(options)})"
+
+    @abstractmethod
+    def start(self, target: Any, tol: float, rng: Generator) -> S:
+        """Return the first state."""
+
+    @abstractmethod
+    def step(self, state: S, target: Any, tol: float, rng: Generator) -> S:
+        """Return the next state."""
+
+    def assess(self, state: S, target: Any, tol: float, rng: Generator) -> S:
+        """Return `state` with its own error: a step reports that of the point it started from."""
+        return replace(self.step(state, target, tol, rng), z=state.z, misfit=state.misfit)
+
+    def retarget(self, state: S, target: Any, tol: float, rng: Generator) -> S:
+        """Return the state to go on from after the level has changed."""
+        return state.restarted(state.z)
+
+    def steps_to_halve(self, state: S) -> int:
+        """Return roughly how many steps halve the error, when all goes well."""
+        return 1
+
+    def footprint(self, size: int, data_size: int) -> float:
+        """Return roughly how many numbers a step holds at once, or refuse these sizes."""
+        return 10.0 * (size + data_size)
+
+    def gives_laplace(self, size: int) -> bool:
+        """Say whether the last state's curvature is a Laplace approximation to report."""
+        return False
+
+    @property
+    def needs_schedule(self) -> bool:
+        return False
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def check_dynamics(
+    dynamics: str, choices: tuple[str, ...], step: float | None, interval: float | None
+) -> None:
+    """Check the options that select the paper's time-stepped algorithms."""
+    if dynamics not in choices:
+        raise ValueError(f"dynamics must be one of {choices}, but is {dynamics!r}.")
+    if dynamics == choices[0] and (step, interval) != (None, None):
+        raise ValueError(
+            f"The default dynamics choose their own steps. To set step or interval, also pass "
+            f"dynamics={choices[-1]!r}."
+        )
+    for name, value in (("step", step), ("interval", interval)):
+        if value is not None:
+            positive_number(name, value)
+
+
+def substeps(step: float, interval: float | None) -> int:
+    """Return the number of time steps in one iteration."""
+    count = 1.0 if interval is None else interval / step
+    if count < 0.5 or abs(count - round(count)) > 1e-9 * count:
+        raise ValueError(f"interval={interval} must be a whole multiple of step={step}.")
+    return round(count)

@@ -1,0 +1,186 @@
+"""A safeguarded step on a linearised residual, shared by Gauss-Newton and Kalman inversion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mlinverse.arrays import Array
+from mlinverse.methods.base import Point, State, Target
+from mlinverse.methods.curvature import Curvature
+from mlinverse.methods.linearisation import Linearisation
+from mlinverse.methods.secants import Secants
+
+_TRIALS = 20
+# A change in the objective below this may be the solver's rounding.
+_SLACK = 1e-6
+# A fit this close to the noise, as a root mean square, is what plain EKI aims its steps at.
+_AIM = 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Descent(State):
+    """The state of a method that descends on linearisations.
+
+    Attributes:
+        curvature: The last Gauss-Newton Hessian.
+        radius: How far, in prior standard deviations, a linearisation is trusted.
+        secants: What recent steps showed of the curvature that Gauss-Newton leaves out.
+        steps: The number of steps taken.
+        confined: Whether only some directions could be explored.
+    """
+
+    curvature: Curvature
+    radius: float
+    secants: Secants
+    steps: int = 0
+    confined: bool = False
+
+    @classmethod
+    def near(cls, z: Array, target: Target) -> Self:
+        radius = np.inf if target.is_affine else np.sqrt(min(target.size, target.data_size))
+        return cls(z=z, curvature=Curvature.of_prior(len(z)), radius=radius, secants=Secants())
+
+    @classmethod
+    def at_prior_mean(cls, target: Target) -> Self:
+        # Slightly off, since a symmetry of the model can make the mean itself a saddle.
+        offset = np.random.default_rng(0).standard_normal(target.size)
+        return cls.near(1e-3 * offset / np.linalg.norm(offset), target)
+
+    def accuracy(self, target: Target, tol: float) -> float:
+        """Return how accurate the next linearisation must be, in the unit of `tol`."""
+        if target.has_adjoint:  # the gradient is exact, and the slopes only set the rate
+            return 1.0
+        return max(tol, self.error / 30) if np.isfinite(self.error) else tol
+
+    def restarted(self, z: Array) -> Self:
+        secants = replace(self.secants, last=None)
+        return replace(super().restarted(z), radius=max(self.radius, 0.1), secants=secants)
+
+
+def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
+    """Take a Levenberg-Marquardt step, `-(H + damping)^-1 (J^T G + z)`."""
+    point, curvature = linear.point, linear.curvature
+    gradient = linear.gradient + point.z
+    secants = state.secants.extended(point.z, gradient, curvature)
+    newton = -curvature.power(gradient, -1)
+    refined = secants.step(gradient, curvature) if secants.moves else newton
+
+    def propose(radius: float) -> tuple[Array, float, float]:
+        if np.linalg.norm(refined) <= radius:
+            return refined, -float(gradient @ refined) / 2, 1.0
+        shift = _shift_for(radius, gradient, curvature, least=1.0)
+        move = -curvature.power(gradient, -1, shift)
+        return move, -float(gradient @ move) - curvature.norm(move) ** 2 / 2, shift
+
+    reached, radius = _search(target, linear, propose, lambda at: at.objective, state.radius)
+    return replace(
+        _arrived(state, reached, curvature, radius),
+        error=max(curvature.norm(newton), curvature.norm(refined)),
+        secants=Secants() if reached is point else secants,
+    )
+
+
+def fit_to_noise(state: Descent, target: Target, linear: Linearisation) -> Descent:
+    """Take the shortest step, `-(J^T J + damping)^-1 J^T G`, that fits the data to their noise."""
+    point, curvature = linear.point, linear.curvature
+    gradient, least = linear.gradient, 1e-12 * (1 + curvature.values.max(initial=0.0))
+    inside = curvature.vectors @ gradient
+
+    def decrease(shift: float) -> float:
+        values = curvature.values
+        return float(inside**2 @ ((values / 2 + shift) / (values + shift) ** 2))
+
+    wanted = target.data_size * (point.misfit**2 - _AIM**2) / 2
+    enough = _root(lambda shift: decrease(shift) - wanted, least)
+
+    def propose(radius: float) -> tuple[Array, float, float]:
+        shift = _shift_for(radius, gradient, curvature, least=enough)
+        return -(inside / (curvature.values + shift)) @ curvature.vectors, decrease(shift), shift
+
+    reached, radius = _search(target, linear, propose, lambda at: at.data_term, state.radius)
+    error = min(excess_misfit(reached), np.sqrt(2 * decrease(least)))
+    return replace(_arrived(state, reached, curvature, radius), error=error)
+
+
+def excess_misfit(point: Point) -> float:
+    """Return how much longer the residual is than the noise."""
+    return max(point.misfit - 1, 0.0) * np.sqrt(len(point.residual))
+
+
+def _arrived(state: Descent, point: Point, curvature: Curvature, radius: float) -> Descent:
+    steps = state.steps + 1
+    return replace(
+        state, z=point.z, misfit=point.misfit, curvature=curvature, radius=radius, steps=steps
+    )
+
+
+def _search(
+    target: Target,
+    linear: Linearisation,
+    propose: Callable[[float], tuple[Array, float, float]],
+    objective: Callable[[Point], float],
+    radius: float,
+) -> tuple[Point, float]:
+    """Return the best point found and the next radius: a trust region, tried until it holds.
+
+    A trial costs one evaluation and a linearisation costs many, so the radius also grows here.
+    """
+    start = best = linear.point
+    level = objective(start)
+    slack = _SLACK + 1e-12 * level
+    for _ in range(_TRIALS):
+        move, predicted, shift = propose(radius)
+        length = float(np.linalg.norm(move))
+        trial = _try(target, start.z + move)
+        if level - objective(trial) < 0.75 * predicted - slack:
+            trial = min(trial, _bend(target, linear, trial, shift), key=objective)
+        gain = (level - objective(trial) + slack) / (predicted + slack)
+        if best is not start and not objective(trial) < objective(best):
+            return best, radius / 3
+        if not gain > 0.1:
+            radius = length / 3
+        elif gain > 0.9 and length > 0.99 * radius:
+            best, radius = trial, 3 * radius
+        else:
+            return trial, max(radius, 2 * length) if gain > 0.5 else length
+    return best, radius
+
+
+def _try(target: Target, z: Array) -> Point:
+    """Evaluate at `z`. A failure is infinitely bad, so it shortens the step."""
+    return Point(z, np.nan_to_num(target.residuals(z[None])[0], nan=np.inf))
+
+
+def _bend(target: Target, linear: Linearisation, trial: Point, shift: float) -> Point:
+    """Undo the part of a trial's residual that was not linear, to follow a curved valley."""
+    if np.isinf(trial.residual[0]):
+        return trial
+    move = trial.z - linear.point.z
+    defect = trial.residual - linear.point.residual - linear.push(move)
+    bend = -linear.curvature.power(linear.pull(defect), -1, shift)
+    return _try(target, trial.z + bend) if bend @ bend < move @ move else trial
+
+
+def _shift_for(radius: float, gradient: Array, curvature: Curvature, least: float) -> float:
+    """Return the least shift for which `(J^T J + shift)^-1 gradient` is within `radius`."""
+    inside = curvature.vectors @ gradient
+    outside = np.linalg.norm(gradient - inside @ curvature.vectors)
+
+    def overshoot(shift: float) -> float:
+        length = np.hypot(np.linalg.norm(inside / (curvature.values + shift)), outside / shift)
+        return length - radius
+
+    return _root(overshoot, least)
+
+
+def _root(decreasing: Callable[[float], float], least: float) -> float:
+    """Return where a decreasing function falls to zero, no lower than `least`."""
+    low, high = np.log(least), 200.0
+    if decreasing(np.exp(low)) <= 0:
+        return least
+    if decreasing(np.exp(high)) >= 0:
+        return np.exp(high)
+    return np.exp(brentq(lambda exponent: decreasing(np.exp(exponent)), low, high))

@@ -1,0 +1,78 @@
+"""Where a sampler starts: at the modes that descents from prior draws lead to."""
+
+import contextlib
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import softmax
+
+from mlinverse.arrays import Array
+from mlinverse.methods.base import Target
+from mlinverse.methods.descent import Descent
+from mlinverse.methods.newton import GaussNewton
+from mlinverse.model import ModelFailure
+
+_SCOUTS = 8
+_STEPS = 40
+_SETTLED = 0.3
+_SAME_MODE = 3.0
+_NEGLIGIBLE = 0.01
+_SHRINKS = 40
+
+
+def find_modes(start: Array, target: Target, rng: Generator) -> tuple[list[Descent], Array]:
+    """Return the modes that matter, the heaviest first, and Laplace estimates of their mass.
+
+    Particles that sit at separate modes will show in R-hat. From one mode alone, a sampler could
+    report a confident answer for half of a posterior.
+    """
+    modes = [_descend(start, target, [], rng)]
+    for _ in range(0 if target.is_affine else _SCOUTS):
+        with contextlib.suppress(ModelFailure):  # a scout that is lost finds nothing
+            scout = _descend(rng.standard_normal(target.size), target, modes, rng)
+            if scout.error < _SETTLED and not _is_known(scout, modes):
+                modes.append(scout)
+    masses = softmax(
+        [-_objective(m, target) - np.log1p(m.curvature.values).sum() / 2 for m in modes]
+    )
+    order = [i for i in np.argsort(-masses) if masses[i] > _NEGLIGIBLE]
+    return [modes[i] for i in order], masses[order] / masses[order].sum()
+
+
+def scatter(
+    modes: list[Descent], masses: Array, count: int, target: Target, rng: Generator
+) -> Array:
+    """Draw particles from the Laplace approximations, and pull in those that land badly."""
+    homes = np.searchsorted(np.cumsum(masses), (np.arange(count) + 0.5) / count)
+    homes[: len(modes)] = np.arange(len(modes))[:count]
+    offsets = rng.standard_normal((count, target.size))
+    for i, mode in enumerate(modes):
+        offsets[homes == i] = mode.curvature.power(offsets[homes == i], -0.5)
+    centres = np.array([mode.z for mode in modes])[homes]
+    ceilings = np.array([_objective(mode, target) for mode in modes])[homes] + target.size + 10
+    suspects = np.arange(count)
+    for _ in range(_SHRINKS):
+        z = centres[suspects] + offsets[suspects]
+        objectives = (np.square(target.residuals(z)).sum(axis=1) + np.square(z).sum(axis=1)) / 2
+        suspects = suspects[~(objectives < ceilings[suspects])]
+        if not len(suspects):
+            break
+        offsets[suspects] *= 0.7
+    return centres + offsets
+
+
+def _descend(z: Array, target: Target, known: list[Descent], rng: Generator) -> Descent:
+    state = Descent.near(z, target)
+    for _ in range(_STEPS):
+        state = GaussNewton().step(state, target, _SETTLED, rng)
+        if state.error < _SETTLED or _is_known(state, known):
+            break
+    return state
+
+
+def _is_known(state: Descent, modes: list[Descent]) -> bool:
+    return any(mode.curvature.norm(state.z - mode.z) < _SAME_MODE for mode in modes)
+
+
+def _objective(state: Descent, target: Target) -> float:
+    return (target.data_size * state.misfit**2 + float(state.z @ state.z)) / 2

@@ -1,0 +1,49 @@
+"""The curvature that Gauss-Newton leaves out, learnt from recent steps as in L-BFGS.
+
+Where residuals stay large, Gauss-Newton converges slowly, and its step understates the distance
+that is left. Secants mend both.
+"""
+
+from dataclasses import dataclass
+
+from mlinverse.arrays import Array
+from mlinverse.methods.curvature import Curvature
+
+_MEMORY = 4
+# Over more posterior standard deviations than this, the Hessian changes too much to learn from.
+_LOCAL = 2.0
+_CREDIBLE = 30.0
+
+
+@dataclass(frozen=True)
+class Secants:
+    """Recent moves, the change of gradient along each, and the last point with its gradient."""
+
+    moves: tuple[Array, ...] = ()
+    turns: tuple[Array, ...] = ()
+    last: tuple[Array, Array] | None = None
+
+    def extended(self, z: Array, gradient: Array, curvature: Curvature) -> "Secants":
+        here = (z, gradient)
+        if gradient @ curvature.power(gradient, -1) > _LOCAL**2:
+            return Secants(last=here)
+        if self.last is None:
+            return Secants(self.moves, self.turns, here)
+        move, turn = z - self.last[0], gradient - self.last[1]
+        length, bend = curvature.norm(move), move @ turn
+        credible = length**2 < _CREDIBLE * bend > turn @ curvature.power(turn, -1)
+        if length > _LOCAL or not credible:
+            return Secants(last=here)
+        return Secants((*self.moves, move)[-_MEMORY:], (*self.turns, turn)[-_MEMORY:], here)
+
+    def step(self, gradient: Array, curvature: Curvature) -> Array:
+        """Return the quasi-Newton step, by the two-loop recursion around `H^-1`."""
+        pairs = list(zip(self.moves, self.turns, strict=True))
+        weights = []
+        for move, turn in reversed(pairs):
+            weights.append((move @ gradient) / (move @ turn))
+            gradient = gradient - weights[-1] * turn
+        step = curvature.power(gradient, -1)
+        for (move, turn), weight in zip(pairs, reversed(weights), strict=True):
+            step = step + (weight - (turn @ step) / (move @ turn)) * move
+        return -step

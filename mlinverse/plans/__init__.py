@@ -1,0 +1,54 @@
+"""Plans: which level comes next, and when to stop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlinverse.arrays import level_index, positive
+from mlinverse.evaluation import Evaluator
+from mlinverse.methods.base import Method
+from mlinverse.methods.gradient import GradientMethod
+from mlinverse.methods.langevin import Langevin
+from mlinverse.plans.base import Plan
+from mlinverse.plans.batches import FixedCosts, GrowingCosts
+from mlinverse.plans.fixed import FixedLevels
+from mlinverse.plans.ladder import Ladder
+from mlinverse.plans.sampling import Sampling
+from mlinverse.problem import Objective
+from mlinverse.schedule import Schedule, round_up
+
+
+def choose_plan(
+    evaluator: Evaluator, method: Method, tol: float, schedule: Schedule | Sequence[int] | None
+) -> Plan:
+    """Return the plan for the arguments of `solve`."""
+    problem = evaluator.problem
+    if not (schedule is None or isinstance(schedule, Schedule)) and (
+        np.ndim(schedule) != 1 or not len(schedule)
+    ):
+        raise ValueError("schedule must be Multilevel, SingleLevel or a non-empty list of levels.")
+
+    if isinstance(problem, Objective):
+        if not isinstance(method, GradientMethod):
+            raise TypeError(
+                f"{type(method).__name__} needs an InverseProblem. For an Objective, use "
+                "GradientDescent or AcceleratedGradientDescent."
+            )
+        if schedule is None:
+            return GrowingCosts(evaluator, method, tol)
+        if isinstance(schedule, Schedule):
+            return FixedCosts(evaluator, method, tol, schedule.costs, schedule.rate)
+        return FixedCosts(evaluator, method, tol, positive("The costs in schedule", schedule), None)
+
+    if isinstance(method, GradientMethod) and not problem.model._has_adjoint:
+        raise ValueError(
+            f"{type(method).__name__} needs an adjoint. Give FunctionModel one, or use TEKI."
+        )
+    if isinstance(schedule, Schedule):
+        return FixedLevels(evaluator, method, tol, round_up(schedule.costs, problem.model.costs))
+    if schedule is not None:
+        levels = [level_index(level, evaluator.levels) for level in schedule]
+        return FixedLevels(evaluator, method, tol, levels)
+    if method.needs_schedule:
+        raise ValueError("The paper's dynamics follow a schedule: pass schedule= to solve.")
+    return (Sampling if isinstance(method, Langevin) else Ladder)(evaluator, method, tol)

@@ -1,0 +1,52 @@
+"""The progress display: one line that updates on a terminal, and plain lines in a log."""
+
+import sys
+import time
+
+import numpy as np
+
+from mlinverse.history import Record
+
+_TERMINAL_INTERVAL = 0.1
+_LOG_INTERVAL = 5.0
+
+
+class Progress:
+    """Shows each change of level, and otherwise a record now and then."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._in_place = sys.stderr.isatty()
+        self._shown: Record | None = None
+        self._latest: Record | None = None
+        self._due = 0.0
+
+    def update(self, record: Record) -> None:
+        self._latest = record
+        if self._shown is None or record.level != self._shown.level or time.monotonic() > self._due:
+            self._show(record)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        if self._latest is not None and self._latest is not self._shown:
+            self._show(self._latest)
+        if self._enabled and self._in_place and self._shown is not None:
+            print(file=sys.stderr)
+
+    def _show(self, record: Record) -> None:
+        self._shown = record
+        self._due = time.monotonic() + (_TERMINAL_INTERVAL if self._in_place else _LOG_INTERVAL)
+        if self._enabled:
+            line = (
+                f"iteration {record.iteration:4d}  level {record.level} (on {record.coarse_level})"
+                f"  misfit {_number(record.misfit)}  error {_number(record.error)}"
+                f"  {record.seconds:.1f} s"
+            )
+            sys.stderr.write(f"\r{line}\x1b[K" if self._in_place else f"{line}\n")
+            sys.stderr.flush()
+
+
+def _number(value: float) -> str:
+    return f"{value:8.3g}" if np.isfinite(value) else f"{'-':>8}"
