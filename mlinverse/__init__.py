@@ -1,9 +1,11 @@
 """Multilevel PDE inverse problems on FEniCSx. Whatever `__all__` does not list is private."""
 
 from mlinverse import launch
+from mlinverse.check import check
 from mlinverse.driver import solve
 from mlinverse.gaussian import Gaussian
 from mlinverse.io.measurements import read_measurements
+from mlinverse.io.results import load
 from mlinverse.methods.gradient import AcceleratedGradientDescent, GradientDescent
 from mlinverse.methods.kalman import EKI, TEKI
 from mlinverse.methods.langevin import Langevin
@@ -29,7 +31,9 @@ __all__ = [
     "Objective",
     "Result",
     "SingleLevel",
+    "check",
     "echo",
+    "load",
     "read_measurements",
     "solve",
 ]

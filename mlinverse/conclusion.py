@@ -1,5 +1,6 @@
 """Turns the end of a run into a result, in the user's units, with what must be said of it."""
 
+import secrets
 from collections.abc import Callable
 from functools import partial
 
@@ -42,7 +43,8 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
         objection = f"the estimated error, {verdict.error:.2g}, is above tol={plan.tol:g}"
 
     # Unlike processors round differently, and every rank is to return the same numbers.
-    x, std = team.first(lambda: (x, std))
+    x, std, token = team.first(lambda: (x, std, secrets.token_hex(8)))
+    model = problem.model if isinstance(problem, InverseProblem) else None
     return Result(
         method=type(plan.method).__name__,
         x=x,
@@ -61,8 +63,11 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
         diagnostics=diagnostics,
         seed=run.seed,
         _fit=fit,
-        _model=problem.model if isinstance(problem, InverseProblem) else None,
+        _tol=plan.tol,
+        _parts={} if model is None else dict(model._parts),
+        _model=model,
         _team=team,
+        _token=token,
     )
 
 
