@@ -3,7 +3,6 @@
 scripts/install.py runs this file before anything is installed: keep to the standard library.
 """
 
-import importlib.util
 import os
 import re
 import shlex
@@ -21,29 +20,30 @@ _HOW_TO_INSTALL = (
 
 def require_dolfinx() -> None:
     """Import DOLFINx, and raise `ImportError` unless it is a build that mlinverse can use."""
-    if importlib.util.find_spec("dolfinx") is None:
-        raise ImportError(
-            f"Meshes and PDE models need DOLFINx, which is not installed. {_HOW_TO_INSTALL}",
-            name="dolfinx",
-        )
     try:
         # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
         from mpi4py import MPI  # noqa: F401
 
         import dolfinx
-        from petsc4py import PETSc
+        import petsc4py  # noqa: F401
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            "Meshes and PDE models need DOLFINx, with mpi4py and petsc4py, but "
+            f"{error.name or 'one of them'} is not installed. {_HOW_TO_INSTALL}",
+            name=error.name,
+        ) from error
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
         raise ImportError(
-            f"DOLFINx is installed, but it, mpi4py or petsc4py cannot be loaded: {error}\n"
-            "Activate the environment that DOLFINx was built in, or install it anew. "
+            f"DOLFINx, or the MPI under it, cannot be loaded: {error}\n"
+            "Activate the environment that it was built in, or install it anew. "
             f"{_HOW_TO_INSTALL}"
         ) from error
     _require_version(dolfinx.__version__)
-    _require_real_doubles(PETSc.ScalarType)
+    _require_real_doubles(dolfinx.default_scalar_type)
 
 
 def _require_version(version: str) -> None:
-    if tuple(int(number) for number in re.findall(r"\d+", version)[:2]) < _OLDEST:
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST:
         raise ImportError(
             f"mlinverse needs DOLFINx {_OLDEST[0]}.{_OLDEST[1]}, but found {version}. "
             f"Upgrade it, or leave this environment. {_HOW_TO_INSTALL}"
