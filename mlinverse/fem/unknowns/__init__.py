@@ -1,0 +1,1 @@
+"""The kinds of unknown: how `x` becomes the function `m` on each level."""

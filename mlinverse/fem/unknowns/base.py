@@ -1,0 +1,79 @@
+"""What an unknown is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlinverse.arrays import Array, finite
+from mlinverse.fem.cells import as_dolfinx_points
+from mlinverse.fem.hierarchy import MeshHierarchy
+from mlinverse.fem.space import Space
+from mlinverse.gaussian import Gaussian
+
+type FunctionOfPoints = Callable[[Array], ArrayLike]
+
+
+class Embedding(Protocol):
+    """An affine map from `x` to the degrees of freedom of `m` in a scalar space on one level."""
+
+    @property
+    def space(self) -> Space: ...
+
+    def push(self, x: Array) -> Array:
+        """Return the degrees of freedom for each row of `x`."""
+
+    def pull(self, weights: Array) -> Array:
+        """Apply the transpose of the linear part to each row."""
+
+
+@dataclass(frozen=True)
+class MatrixEmbedding:
+    """`m = offset + x @ matrix`, with a dense or a sparse matrix."""
+
+    space: Space
+    matrix: Any
+    offset: Array | float = 0.0
+
+    def push(self, x: Array) -> Array:
+        return self.offset + x @ self.matrix
+
+    def pull(self, weights: Array) -> Array:
+        return weights @ self.matrix.T
+
+
+@dataclass(frozen=True)
+class Parametrisation:
+    """An unknown on a hierarchy.
+
+    Attributes:
+        prior: The prior of its part of `x`, with independent coordinates.
+        embed: Builds its embedding on a level.
+        limits: The bounds on each coordinate.
+    """
+
+    prior: Gaussian
+    embed: Callable[[int], Embedding]
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+class Unknown(ABC):
+    """A description of what is sought. One can serve several models."""
+
+    @abstractmethod
+    def _bind(self, meshes: MeshHierarchy, degree: int) -> Parametrisation:
+        """Return this unknown on `meshes`, for a state whose elements have the given degree."""
+
+
+def values_at(name: str, value: float | FunctionOfPoints, points: Array) -> Array:
+    """Return a number, or a function of points, at each row of `points`."""
+    values = finite(name, value(as_dolfinx_points(points)) if callable(value) else value)
+    if values.size not in (1, len(points)):
+        raise ValueError(
+            f"{name} must be a number or a function that returns one value for each of the N "
+            f"points in its argument of shape (3, N), but gave shape {values.shape}."
+        )
+    return np.broadcast_to(values.ravel(), len(points))
