@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlinverse.arrays import Array
 from mlinverse.correction import CorrectedLevel, Correction
@@ -13,9 +16,19 @@ from mlinverse.model import Level, ModelFailure
 from mlinverse.parallel import Team
 from mlinverse.problem import InverseProblem, Objective, WhitenedLevel
 
+type Mask = NDArray[np.bool_]
+
 # How far, in prior standard deviations, to move a point at which the model fails.
-_NUDGES = (0.0, *np.geomspace(1e-11, 1e-7, 5), *np.geomspace(1e-6, 1.0, 7))
-_RETRIES = 8
+_NUDGES = (0.0, *np.geomspace(1e-11, 1e-7, 9), *np.geomspace(1e-6, 1.0, 7))
+_RETRIES = 20
+# An output this many times the size of the data, or of its fellows, gets a second opinion.
+_SUSPECT = 100.0
+# BLAS rounds a row differently in batches of different sizes, and a sampler amplifies that unless
+# the model is affine. So other models get their rows in blocks that do not depend on the ranks.
+_WHOLE_SHARE = 0
+_ADJOINT_BLOCKS = 16
+_LOCKSTEP = 1e-5
+_ERRATIC = "The model's outputs differ wildly between neighbouring points."
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,23 @@ class Tally:
     first_cause: str = ""
 
 
+@dataclass(frozen=True)
+class Witness:
+    """The last evaluation on the finest level so far, by which to know the model again.
+
+    Attributes:
+        level: The level, or for an `Objective` the cost.
+        z: The point.
+        size: The norm of the residual there, or of an `Objective`'s gradient.
+        seed: That of an `Objective`'s random numbers.
+    """
+
+    level: float
+    z: Array
+    size: float
+    seed: int = 0
+
+
 class Evaluator:
     """Hands out the levels of one problem, and keeps the tally of one run."""
 
@@ -37,6 +67,7 @@ class Evaluator:
         self.costs = problem.model.costs if isinstance(problem, InverseProblem) else np.ones(1)
         self.levels = len(self.costs)
         self.tally = Tally(np.zeros(self.levels), np.zeros(self.levels))
+        self.witness: Witness | None = None
 
     def level(
         self, index: int, correction: Correction | None = None, exact: "LevelTarget | None" = None
@@ -47,6 +78,15 @@ class Evaluator:
     def at_cost(self, cost: float) -> "ObjectiveTarget":
         assert isinstance(self.problem, Objective)
         return ObjectiveTarget(self, self.problem, cost)
+
+    def repeat(self, witness: Witness, stretch: float) -> float:
+        """Return the size that `witness` would have today, or NaN, without counting the work."""
+        scratch, z = Evaluator(self.problem, self.team), stretch * witness.z
+        if isinstance(self.problem, Objective):
+            values = scratch.at_cost(witness.level).seeded_gradient(z, witness.seed)
+        else:
+            values = scratch.level(int(witness.level)).residuals(z[None])
+        return float(np.linalg.norm(values))
 
     def count(self, level: int, evaluations: int, adjoints: int, causes: list[str]) -> None:
         tally, here = self.tally, np.arange(self.levels) == level
@@ -76,7 +116,9 @@ class LevelTarget:
         self._level: Level = WhitenedLevel(problem, index)
         if correction is not None:
             self._level = CorrectedLevel(self._level, correction)
-        self._takes_batches = problem.model._is_affine
+        self._suspect = _SUSPECT * problem._data_scale
+        self._is_corrected = correction is not None
+        self._block = _WHOLE_SHARE if problem.model._is_affine else 1
         self.exact = exact
         self.size = problem.prior.mean.size
         self.origin = np.zeros(self.size)
@@ -86,7 +128,10 @@ class LevelTarget:
         self.step_unit = problem.regularization
 
     def residuals(self, z: Array) -> Array:
-        return self._spread(self._level.forward, z, self.data_size, (1, 0), self._takes_batches)
+        residuals = self._spread(self._level.forward, z, self.data_size, (1, 0), self._block)
+        if len(z):
+            self._bear_witness(z[-1], float(np.linalg.norm(residuals[-1])))
+        return residuals
 
     def misfits(self, z: Array) -> tuple[Array, Array]:
         def misfit_and_gradient(rows: Array) -> Array:
@@ -94,27 +139,31 @@ class LevelTarget:
             misfits = np.einsum("ij,ij->i", residuals, residuals) / 2
             return np.column_stack([misfits, self._level.adjoint(rows, residuals)])
 
-        both = self._spread(misfit_and_gradient, z, 1 + self.size, (1, 1), self._takes_batches)
+        both = self._spread(misfit_and_gradient, z, 1 + self.size, (1, 1), self._block)
+        if len(z):
+            self._bear_witness(z[-1], float(np.sqrt(2 * both[-1, 0])))
         return both[:, 0], both[:, 1:]
 
     def pullback(self, z: Array, w: Array) -> Array:
-        def apply(rows: Array, nudge: float) -> Array:
-            point = self._nudged(z, nudge)[None]
-            return self._spread(
-                lambda part: self._level.adjoint(point, part), rows, self.size, (0, 1), True
-            )
+        def apply(which: Mask, nudge: float) -> Array:
+            adjoint = partial(self._level.adjoint, self._nudged(z, nudge)[None])
+            block = self._block and -(-int(which.sum()) // _ADJOINT_BLOCKS)
+            return self._spread(adjoint, w if which.all() else w[which], self.size, (0, 1), block)
 
-        result = apply(w, 0.0)
-        for nudge in _NUDGES[1:_RETRIES]:
+        result = apply(np.ones(len(w), bool), 0.0)
+        sizes = _largest(result)
+        limit = _SUSPECT * (1 + np.median(np.where(np.isnan(sizes), np.inf, sizes)))
+        for nudge in np.geomspace(1e-11, 1e-6, _RETRIES):
+            self._strike_debris(result, limit, apply)
             if not (failed := np.isnan(result[:, 0])).any():
                 return result
-            result[failed] = apply(w[failed], nudge)
+            result[failed] = apply(failed, nudge)
         self.give_up("The adjoint fails again and again")
 
     def at(self, z: Array, gradient: bool = False, reach: float = 1.0) -> Point:
         for nudge in (size for size in _NUDGES if size <= reach):
             moved = self._nudged(z, nudge)
-            residual = self.residuals(moved[None])
+            residual = self._checked_residual(moved)
             if not np.isnan(residual[0, 0]):
                 point = Point(moved, residual[0])
                 if gradient:
@@ -129,11 +178,36 @@ class LevelTarget:
 
     def give_up(self, what: str) -> NoReturn:
         tally = self._evaluator.tally
-        cause = tally.first_cause or "outputs that differ wildly between neighbouring points."
+        cause = tally.first_cause or _ERRATIC
         raise ModelFailure(
             f"{what}, on level {self._index} ({tally.failures} evaluations failed). Mend the "
             f"model, or narrow the prior to where it works. The first cause: {cause}"
         )
+
+    def _bear_witness(self, z: Array, size: float) -> None:
+        last = self._evaluator.witness
+        if not self._is_corrected and size > 0 and (last is None or last.level <= self._index):
+            self._evaluator.witness = Witness(self._index, z.copy(), size)
+
+    def _checked_residual(self, z: Array) -> Array:
+        def evaluate(which: Mask, nudge: float) -> Array:
+            return self.residuals(self._nudged(z, nudge)[None])
+
+        residual = self.residuals(z[None])
+        self._strike_debris(residual, self._suspect, evaluate)
+        return residual
+
+    def _strike_debris(
+        self, rows: Array, limit: float, again: Callable[[Mask, float], Array]
+    ) -> None:
+        """Set to NaN each row above `limit` that is far smaller at a neighbouring point."""
+        for nudge in _NUDGES[1:4]:
+            sizes = _largest(rows)
+            if not (suspect := sizes > limit).any():
+                return
+            debris = np.flatnonzero(suspect)[_largest(again(suspect, nudge)) < sizes[suspect] / 2]
+            rows[debris] = np.nan
+            self._evaluator.count(self._index, 0, 0, [_ERRATIC] * len(debris))
 
     def _nudged(self, z: Array, size: float) -> Array:
         if not size:
@@ -148,33 +222,50 @@ class LevelTarget:
         rows: Array,
         width: int,
         solves: tuple[int, int],
-        at_once: bool,
+        block: int,
     ) -> Array:
         """Apply `function` to all rows, each rank to its share. A row that fails becomes NaN."""
         team = self._evaluator.team
+        causes: list[str] = []
 
-        def work() -> tuple[Array, list[str]]:
-            share = team.share(len(rows))
-            mine = rows[share.start : share.stop]
-            if at_once and len(mine) > 1:
-                try:
-                    return function(mine), []
-                except ModelFailure:
-                    pass  # the rows are tried one by one, to find the culprits
-            values, causes = np.empty((len(mine), width)), []
-            for i in range(len(mine)):
-                team.check_stop()
-                try:
-                    values[i] = function(mine[i : i + 1])
-                except ModelFailure as failure:
-                    values[i] = np.nan
-                    causes.append(str(failure))
-            return values, causes
+        def attempt(part: Array) -> Array:
+            team.check_stop()
+            try:
+                return function(part)
+            except ModelFailure as failure:
+                if len(part) == 1:
+                    causes.append(str(failure) or "ModelFailure, with no message.")
+                    return np.full((1, width), np.nan)
+            return np.concatenate([attempt(row[None]) for row in part])  # to find the culprits
 
-        blocks, causes = zip(*team.each(work), strict=True)
+        def work() -> tuple[Array, list[str], float]:
+            unit = block or 1
+            share = team.share(-(-len(rows) // unit))
+            mine = rows[unit * share.start : unit * share.stop]
+            values, step = np.empty((len(mine), width)), block or max(len(mine), 1)
+            for start in range(0, len(mine), step):
+                values[start : start + step] = attempt(mine[start : start + step])
+            return values, causes, float(rows[-1:].sum())
+
+        blocks, all_causes, checksums = zip(*team.each(work), strict=True)
+        _require_lockstep(checksums)
         evaluations, adjoints = (len(rows) * count for count in solves)
-        self._evaluator.count(self._index, evaluations, adjoints, [c for cs in causes for c in cs])
+        self._evaluator.count(self._index, evaluations, adjoints, list(chain(*all_causes)))
         return blocks[0] if team.size == 1 else np.concatenate(blocks)
+
+
+def _largest(rows: Array) -> Array:
+    return np.maximum(rows.max(axis=1), -rows.min(axis=1))
+
+
+def _require_lockstep(checksums: tuple[float, ...]) -> None:
+    """Every rank computes every particle's position, and evaluates some. They had better agree."""
+    for rank, checksum in enumerate(checksums):
+        if abs(checksum - checksums[0]) > _LOCKSTEP * (1 + abs(checksum)):
+            raise RuntimeError(
+                f"Ranks 0 and {rank} have drifted apart, since they round differently. Run on one "
+                "type of processor, with the same number of BLAS threads on every rank."
+            )
 
 
 class ObjectiveTarget:
@@ -191,14 +282,19 @@ class ObjectiveTarget:
         self.origin = objective.x0
 
     def gradient(self, z: Array, rng: np.random.Generator) -> tuple[Array, float]:
-        # A stream of its own, since only rank 0 draws from it.
-        stream = np.random.default_rng(rng.integers(2**63))
+        seed = int(rng.integers(2**63))  # a stream of its own, since only rank 0 draws from it
+        values = self.seeded_gradient(z, seed)
+        if not np.isfinite(values).all():
+            raise ModelFailure("The gradient holds NaN or infinite values. Try a smaller step.")
+        self._evaluator.count(0, 1, 0, [])
+        self._evaluator.witness = Witness(self._cost, z, float(np.linalg.norm(values)), seed)
+        return values, np.nan
+
+    def seeded_gradient(self, z: Array, seed: int) -> Array:
+        stream = np.random.default_rng(seed)
         values = self._evaluator.team.first(
             lambda: np.array(self._objective.gradient(z.copy(), self._cost, stream), float).ravel()
         )
         if values.size != self.size:
             raise ValueError(f"The gradient has {values.size} entries, but x0 has {self.size}.")
-        if not np.isfinite(values).all():
-            raise ModelFailure("The gradient holds NaN or infinite values. Try a smaller step.")
-        self._evaluator.count(0, 1, 0, [])
-        return values, np.nan
+        return values

@@ -8,7 +8,7 @@ import numpy as np
 from mlinverse.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Record:
     """One iteration.
 

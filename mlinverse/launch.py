@@ -7,11 +7,17 @@ import traceback
 from types import TracebackType
 from typing import Any, NoReturn
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # How MPICH and its relatives, Open MPI and MVAPICH tell a process how many were started.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_VARIABLES = {
+    "openmp": "OMP_NUM_THREADS",
+    "openblas": "OPENBLAS_NUM_THREADS",
+    "mkl": "MKL_NUM_THREADS",
+    "blis": "BLIS_NUM_THREADS",
+}
+_TURN = "_mlinverse_turn"
 _ECHO_PATIENCE = 15.0
 
 
@@ -26,15 +32,24 @@ def _find_world() -> Any:
 WORLD = _find_world()
 """`MPI.COMM_WORLD`, or `None` where MPI is not installed."""
 
+RANK: int = 0 if WORLD is None else WORLD.rank
+SIZE: int = 1 if WORLD is None else WORLD.size
 
-def is_parallel() -> bool:
-    return WORLD is not None and WORLD.size > 1
+
+def prepare() -> None:
+    """Set this process up as one rank of a job."""
+    _check_launcher()
+    # Under `mpirun -n 1` too, so that it rounds exactly as more ranks do.
+    if SIZE > 1 or any(name in os.environ for name in _SIZE_VARIABLES):
+        _limit_threads()
+    if SIZE > 1:
+        sys.excepthook = _abort_on_uncaught
 
 
-def check_launcher() -> None:
+def _check_launcher() -> None:
     """Refuse to run as one of several processes that cannot see each other."""
     launched = max(int(os.environ.get(name) or 1) for name in _SIZE_VARIABLES)
-    if launched == 1 or is_parallel():
+    if launched == 1 or SIZE > 1:
         return
     if WORLD is None:
         raise RuntimeError(
@@ -50,15 +65,18 @@ def check_launcher() -> None:
     )
 
 
-def limit_threads() -> None:
-    """Give each rank one BLAS thread, in every library loaded so far, unless the user chose."""
-    if is_parallel() and not any(os.environ.get(name) for name in _THREAD_VARIABLES):
-        threadpool_limits(1)
+def _limit_threads() -> None:
+    """Give each rank one thread in every library for which the user chose no number."""
+    if os.environ.get("OMP_NUM_THREADS"):  # they all fall back on this one
+        return
+    unchosen = [library for library, name in _THREAD_VARIABLES.items() if not os.environ.get(name)]
+    ThreadpoolController().select(internal_api=unchosen).limit(limits=1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for libraries that load later, and for subprocesses
 
 
-def mark_as_echo(error: BaseException) -> None:
-    """Note that another rank holds the original of `error`, and will show it."""
-    error.__dict__["_mlinverse_echo"] = True
+def assign_report(error: BaseException, here: bool) -> None:
+    """Note whether this rank is the one to show `error`, should nothing catch it."""
+    vars(error)[_TURN] = 0.0 if here else _ECHO_PATIENCE
 
 
 def abort(error: BaseException) -> NoReturn:
@@ -66,27 +84,16 @@ def abort(error: BaseException) -> NoReturn:
 
     Ranks take turns, so the first ends the job before the others repeat its traceback.
     """
-    if error.__dict__.get("_mlinverse_echo"):
-        time.sleep(_ECHO_PATIENCE)
-    elif WORLD.rank:
-        time.sleep(1.5 + 0.3 * min(WORLD.rank, 10))
     sys.stdout.flush()
+    time.sleep(vars(error).get(_TURN, 2.0 + 0.5 * min(RANK, 10) if RANK else 0.0))
     report = "".join(traceback.format_exception(error))
-    print(f"Error on rank {WORLD.rank} of {WORLD.size}:\n{report}", file=sys.stderr, flush=True)
+    print(f"Error on rank {RANK} of {SIZE}:\n{report}", file=sys.stderr, flush=True)
     time.sleep(0.1)  # mpirun drops output that is still on its way
     WORLD.Abort(1)
-    raise SystemExit(1)
+    os._exit(1)  # Abort may return before the launcher acts
 
 
 def _abort_on_uncaught(
     kind: type[BaseException], error: BaseException, trace: TracebackType | None
 ) -> None:
     abort(error)
-
-
-def prepare() -> None:
-    """Set this process up as one rank of a job."""
-    check_launcher()
-    limit_threads()
-    if is_parallel():
-        sys.excepthook = _abort_on_uncaught

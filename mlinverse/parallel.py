@@ -1,15 +1,25 @@
-"""Spreads work over the ranks, so that an error on one is an error on all."""
+"""Spreads work over the ranks, so that an error on one is an error on all.
 
+Ranks communicate in one way only: they *meet*, and each learns what the others have to tell. That
+may be a result, an exception, or that a rank's script has ended. So no rank waits for one that will
+never come.
+"""
+
+import atexit
 import pickle
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from mlinverse import launch
 
 # A rank that holds an error waits this long for busy ranks before it ends the job.
-_PATIENCE = 5.0
+_PATIENCE = 3.0
+# A rank that waits this long at its first meeting says so.
+_OVERDUE = 60.0
 _SPIN = 2e-3
 
 
@@ -18,20 +28,24 @@ class _Raised:
     error: BaseException
 
 
-class Team:
-    """The ranks of a communicator. All of them must make the same calls, in the same order.
+class _Left:
+    """What a rank tells the others once its script has ended."""
 
-    Attributes:
-        stop: An exception to raise on all ranks at their next meeting. A signal handler sets it.
-    """
+
+class Team:
+    """The ranks of a communicator. All of them must make the same calls, in the same order."""
 
     def __init__(self, comm: Any = None) -> None:
         comm = launch.WORLD if comm is None else comm
-        if comm is not None and not hasattr(comm, "Ibarrier"):
-            raise TypeError(f"comm must be an mpi4py communicator, but is {comm!r}.")
+        if comm is not None and not (hasattr(comm, "Ibarrier") and comm):
+            raise TypeError(
+                f"comm must be an mpi4py communicator that holds this rank, but is {comm!r}."
+            )
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.stop: BaseException | None = None
+        self._stop: BaseException | None = None
+        self._in_task = False
+        self._has_met = False
         if self.size > 1:
             from mpi4py.util import pkl5
 
@@ -41,48 +55,105 @@ class Team:
         """Return this rank's part of `count` items. A single item is always rank 0's."""
         return range(-(-count * self.rank // self.size), -(-count * (self.rank + 1) // self.size))
 
-    def check_stop(self) -> None:
-        if self.stop is not None:
-            raise self.stop
-
     def each[T](self, task: Callable[[], T]) -> list[T]:
         """Run `task` on every rank, and return all their results to all of them."""
         if self.size == 1:
             self.check_stop()
             return [task()]
-        error: BaseException | None = None
-        outcome: T | _Raised
         try:
-            self.check_stop()
-            outcome = task()
-        except BaseException as raised:
-            error, outcome = raised, _Raised(_portable(raised))
-        self._wait_for_all(error)
-        outcomes = self._comm.allgather(outcome)
-        for rank, received in enumerate(outcomes):
-            if isinstance(received, _Raised):
-                error = error or received.error
-                if rank != self.rank:
-                    launch.mark_as_echo(error)
-                    error.add_note(f"First raised on rank {rank}.")
-                raise error
-        return outcomes
+            try:
+                self._in_task = True
+                self.check_stop()
+                outcome = task()
+            finally:
+                self._in_task = False
+        except BaseException as error:
+            self._fail(error)
+        return self._succeed(outcome)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block on every rank. If it raises on one, it raises on all."""
+        try:
+            yield
+        except BaseException as error:
+            self._fail(error)
+        self.each(lambda: None)
 
     def first[T](self, task: Callable[[], T]) -> T:
         """Run `task` on rank 0 alone, and return its result to every rank."""
         results: list[Any] = self.each(lambda: None if self.rank else task())
         return results[0]
 
-    def _wait_for_all(self, error: BaseException | None) -> None:
+    def interrupt(self, reason: BaseException) -> None:
+        """Raise `reason` on all ranks, as soon as that is safe. For a signal handler to call."""
+        self._stop = reason
+        if self._in_task or self.size == 1:
+            raise reason
+
+    def check_stop(self) -> None:
+        """Raise an interruption that came between two tasks, or that a user's code swallowed."""
+        if self._stop is not None:
+            raise self._stop
+
+    def _succeed[T](self, outcome: T) -> list[T]:
+        outcomes = self._meet(outcome)
+        for rank, news in enumerate(outcomes):
+            if isinstance(news, _Raised):
+                launch.assign_report(news.error, here=False)
+                news.error.add_note(f"Raised on rank {rank}.")
+                raise news.error
+        for rank, news in enumerate(outcomes):
+            if isinstance(news, _Left):
+                raise RuntimeError(
+                    f"The script has ended on rank {rank}, but rank {self.rank} needs it in solve. "
+                    "Call solve on every rank, or pass comm=MPI.COMM_SELF to run it on one."
+                )
+        return outcomes
+
+    def _fail(self, error: BaseException) -> NoReturn:
+        if self.size > 1:
+            outcomes = self._meet(_Raised(_portable(error)), None if error is self._stop else error)
+            is_first = not any(isinstance(news, _Raised) for news in outcomes[: self.rank])
+            launch.assign_report(error, here=is_first)
+        raise error
+
+    def _meet(self, news: object, error: BaseException | None = None) -> list[Any]:
         """Sleep while waiting: MPI's own wait spins, and takes the core from a working rank."""
         request = self._comm.Ibarrier()
         start = time.monotonic()
         while not request.Test():
             waited = time.monotonic() - start
-            if isinstance(error, Exception) and waited > _PATIENCE:
+            if error is not None and waited > _PATIENCE:
                 launch.abort(error)
+            if waited > _OVERDUE and not self._has_met:
+                self._has_met = True
+                print(
+                    f"Rank {self.rank} is still waiting for the other ranks to call solve.",
+                    file=sys.stderr,
+                    flush=True,
+                )
             if waited > _SPIN or self.size > 2:
                 time.sleep(min(waited / 20, 2e-3))
+        self._has_met = True
+        return self._comm.allgather(news)
+
+
+def _meet_before_leaving() -> None:
+    """Have this rank, once its script has ended, attend meetings until all scripts have."""
+    from mpi4py import MPI
+
+    def leave(*attribute: object) -> None:
+        team = Team()
+        team._has_met = True
+        sys.stdout.flush()
+        while not all(isinstance(news, _Left) for news in team._meet(_Left())):
+            pass
+
+    # MPI.Finalize deletes this attribute first. At exit, Python would be gone by then.
+    key = MPI.Comm.Create_keyval(delete_fn=leave)
+    MPI.COMM_SELF.Set_attr(key, True)
+    atexit.register(lambda: None if MPI.Is_finalized() else MPI.COMM_SELF.Delete_attr(key))
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -95,5 +166,9 @@ def _portable(error: BaseException) -> BaseException:
 
 def echo(*values: object) -> None:
     """Print once, however many ranks run the script."""
-    if Team().rank == 0:
+    if launch.RANK == 0:
         print(*values, flush=True)
+
+
+if launch.SIZE > 1:
+    _meet_before_leaving()

@@ -55,7 +55,8 @@ class InverseProblem:
         self.regularization = positive_number("regularization", regularization)
         self._prior_scale = self.regularization**-0.5
         self._expected = self.data - self.noise.mean
-        self._absurd = ABSURD * (1 + np.abs(self.noise._whiten(self._expected)).max())
+        self._data_scale = 1 + np.abs(self.noise._whiten(self._expected)).max()
+        self._absurd = ABSURD * self._data_scale
 
     def _check_data_size(self, observations: int) -> None:
         if observations != self.data.size:
@@ -111,7 +112,13 @@ class WhitenedLevel:
         weights = problem.noise._whiten(w, transpose=True)
         values = problem.model._level(self.index).adjoint(x, weights)
         _require_finite(values, "adjoint")
-        return problem.prior._colour(values * (problem._prior_scale * slope), transpose=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            pulled = problem.prior._colour(values * (problem._prior_scale * slope), transpose=True)
+        if not np.all(np.abs(pulled).max(axis=1) <= problem._absurd * np.abs(w).sum(axis=1)):
+            raise ModelFailure(
+                f"The model's adjoint is absurdly large: {np.abs(values).max():.3g}."
+            )
+        return pulled
 
 
 class Objective:

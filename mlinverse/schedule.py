@@ -7,6 +7,8 @@ import numpy as np
 
 from mlinverse.arrays import Array, positive_number
 
+_MOST_ITERATIONS = 10**7
+
 
 @dataclass(frozen=True)
 class Schedule(ABC):
@@ -28,14 +30,33 @@ class Schedule(ABC):
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            positive_number(field.name, getattr(self, field.name))
+            value = positive_number(field.name, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
         if self.rate >= 1:
             raise ValueError(f"rate must be below 1 for the error to shrink, but is {self.rate}.")
+        if self._iterations > _MOST_ITERATIONS:
+            raise ValueError(
+                f"rate={self.rate} would need {self._iterations:.2g} iterations. "
+                "Use a faster method, or a larger tol."
+            )
+        with np.errstate(over="ignore"):
+            if not np.isfinite(self.costs).all():
+                raise ValueError(
+                    f"The cost of tol={self.tol:g} at alpha={self.alpha:g} overflows. "
+                    "Check alpha, or use a larger tol."
+                )
 
     @property
     @abstractmethod
     def costs(self) -> Array:
         """The real-valued cost of each iteration."""
+
+    @property
+    def _bound(self) -> float:
+        """What the recursion gives for the last error."""
+        decay = self.rate ** np.arange(self._iterations)[::-1]
+        first = self.rate * decay[0] * self.initial_error
+        return float(first + self.bias * decay @ self.costs**-self.alpha)
 
     @property
     def _iterations(self) -> int:
@@ -58,8 +79,10 @@ class SingleLevel(Schedule):
 
     @property
     def costs(self) -> Array:
-        total = max(1 - self.tol / (2 * self.initial_error), 1 - self.rate) / (1 - self.rate)
-        return np.full(self._iterations, (2 * self.bias * total / self.tol) ** (1 / self.alpha))
+        # The paper puts `eps / 2 e0` for `c^K`, which keeps the bound only while `eps <= e0`.
+        share = self.tol / (2 * self.initial_error)
+        total = (1 - (share if share <= 0.5 else self.rate**self._iterations)) / (1 - self.rate)
+        return np.full(self._iterations, 2 * self.bias * total / self.tol) ** (1 / self.alpha)
 
 
 def round_up(costs: Array, available: Array) -> list[int]:

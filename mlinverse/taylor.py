@@ -72,7 +72,8 @@ def taylor_test(
     order = np.nan
     if small > 3 * max(uncertainty, _SETTLED) * scale * narrow.step and large:
         order = np.log(large / small) / np.log(wide.step / narrow.step)
-    return TaylorTest(abs(weights @ narrow.slope - claimed) / scale, uncertainty, float(order))
+    mismatch = abs(float(weights @ narrow.slope) - claimed) / scale
+    return TaylorTest(mismatch, uncertainty, float(order))
 
 
 def _best_pair(along: Callable[[float], Array]) -> tuple[_Difference, _Difference]:

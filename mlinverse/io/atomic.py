@@ -1,5 +1,6 @@
 """Writes files so that a reader finds the old one or the new one, never a part."""
 
+import contextlib
 import os
 import secrets
 from collections.abc import Callable, Mapping
@@ -20,10 +21,22 @@ def write_atomically(writers: Mapping[Path, Callable[[Path], object]]) -> None:
                 os.fsync(draft.fileno())
         for path, draft_path in drafts.items():
             draft_path.replace(path)
+        for folder in {path.parent for path in drafts}:
+            _sync_folder(folder)
     finally:
         for draft_path in drafts.values():
             if draft_path.exists():
                 draft_path.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the renames outlast a power cut, where the file system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def remove_drafts(path: Path) -> None:

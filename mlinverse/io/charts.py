@@ -16,9 +16,10 @@ WIDTH, ROW_HEIGHT = 12.0, 3.0
 _ESTIMATE, _TRUTH, _ACCENT, _GUIDE = "#1f5fa8", "black", "#d9731a", "0.55"
 _MOST_POINTS = 4000
 _MOST_ERROR_BARS = 40
+_WORST = 20
 
 
-def thinned(rows: Array) -> Array:
+def thinned(rows: np.ndarray) -> np.ndarray:
     """Return as many of the rows as can be told apart. A regular stride would show moire."""
     if len(rows) <= _MOST_POINTS:
         return rows
@@ -29,7 +30,7 @@ def series(
     row: SubFigure,
     name: str,
     xlabel: str,
-    where: Array,
+    where: np.ndarray,
     values: Array,
     std: Array | None,
     truth: Array | None,
@@ -54,7 +55,7 @@ def series(
     if truth is not None:
         shown, style = _extremes(truth), "x" if are_few else "--"
         axes.plot(where[shown], truth[shown], style, color=_TRUTH, linewidth=1, label="truth")
-    axes.legend(loc="upper right")
+    axes.legend(loc="best", fontsize="small")
     if std is not None:
         shown = _extremes(std)
         panels[1].plot(where[shown], std[shown], "o" if are_few else "-", color=_ESTIMATE)
@@ -72,6 +73,8 @@ def marginal(
 ) -> None:
     """Draw one number within its posterior distribution."""
     if samples is None:
+        axes.update_datalim([(value, 0.0), (value if truth is None else truth, 1.0)])
+        axes.autoscale_view()
         axes.set_yticks([])
     else:
         axes.hist(samples, bins=30, density=True, color=_ESTIMATE, alpha=0.3)
@@ -80,13 +83,13 @@ def marginal(
         axes.axvline(truth, color=_TRUTH, linestyle="--", linewidth=1, label="truth")
     axes.set(xlabel=name, ylabel="no posterior known" if samples is None else "posterior density")
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.legend(loc="upper right")
+    axes.legend(loc="best", fontsize="small")
 
 
 def fit_to_data(against: Axes, residuals: Axes, fit: Fit) -> None:
     """Draw the predictions against the data, and their differences in units of the noise."""
     scores = (fit.data - fit.predicted) / fit.noise_std
-    shown = _extremes(scores)
+    shown = np.union1d(thinned(np.arange(len(scores))), np.argsort(np.abs(scores))[-_WORST:])
     dots = {"color": _ESTIMATE, "markersize": np.clip(40 / np.sqrt(len(shown)), 1, 4)}
     against.plot(fit.data[shown], fit.predicted[shown], "o", **dots)
     middle = float(fit.data.mean())
@@ -97,7 +100,7 @@ def fit_to_data(against: Axes, residuals: Axes, fit: Fit) -> None:
     residuals.axhspan(-2, 2, color="0.9", zorder=0)
     residuals.plot(shown, scores[shown], "o", **dots)
     reach = 1.1 * max(np.abs(scores).max(), 3.0)
-    title = "Residuals" if len(shown) == len(scores) else "Extremes of the residuals"
+    title = "Residuals" if len(shown) == len(scores) else "Some residuals, and the worst"
     residuals.set(title=title, xlabel="measurement", ylim=(-reach, reach))
     residuals.set_ylabel("(measured - predicted) / noise")
     _count_along_x(residuals)
@@ -109,14 +112,15 @@ def convergence(axes: Axes, history: Sequence[Record], tol: float) -> None:
     iteration, has_levels = columns["iteration"], np.isfinite(columns["misfit"]).any()
     style = ".-" if len(history) <= 60 else "-"
     for name, label, colour in ("error", "error", _ESTIMATE), ("misfit", "misfit / noise", _ACCENT):
-        known = np.flatnonzero(np.isfinite(columns[name]) & (columns[name] > 0))
-        if len(known):
-            shown = known[_extremes(columns[name][known])]
-            axes.plot(iteration[shown], columns[name][shown], style, color=colour, label=label)
+        if (is_known := np.isfinite(columns[name])).any():
+            # An error at the level of rounding would squeeze all else to the top.
+            values = np.where(is_known, np.maximum(columns[name], 1e-4 * min(tol, 1.0)), np.nan)
+            shown = _extremes(values)
+            axes.plot(iteration[shown], values[shown], style, color=colour, label=label)
     axes.axhline(tol, color=_ESTIMATE, linestyle=":", linewidth=1, label="tol")
     axes.set(title="Convergence", xlabel="iteration", yscale="log")
     axes.set_ylabel("error and misfit" if has_levels else "error")
-    axes.legend(loc="upper right")
+    axes.legend(loc="best", fontsize="small")
     _count_along_x(axes)
 
     effort = columns["level" if has_levels else "cost"]
@@ -129,11 +133,13 @@ def convergence(axes: Axes, history: Sequence[Record], tol: float) -> None:
         behind.set(yticks=range(effort.max() + 1), ylim=(-0.5, effort.max() + 0.5))
     else:
         behind.set_yscale("log")
+    for each in axes, behind:
+        each.minorticks_off()
     axes.set(zorder=behind.get_zorder() + 1, facecolor="none", xlim=(edges[0], edges[-1]))
 
 
 def _count_along_x(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def _extremes(values: Array) -> np.ndarray:

@@ -7,11 +7,9 @@ reveal damage.
 """
 
 import json
-import zipfile
-from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
@@ -33,22 +31,37 @@ def write_checkpoint(path: Path, content: Any) -> None:
     write_atomically({path: write})
 
 
-def read_checkpoint(path: Path, types: Iterable[type]) -> Any:
-    """Return what `write_checkpoint` stored, building no dataclass but those in `types`."""
+def read_checkpoint[T](path: Path, kind: type[T]) -> T:
+    """Return the `kind` that `write_checkpoint` stored, building no class that it cannot hold."""
     cure = "It was left untouched. Remove it, or choose another path, to start afresh."
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header"].tobytes())
-            if header["format"] == FORMAT and header["version"] <= VERSION:
-                return _decode(header["content"], archive, {kind.__name__: kind for kind in types})
-    except PermissionError:
-        raise
-    except (zipfile.BadZipFile, OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError):
-        raise ValueError(f"{path} is damaged, or is not a checkpoint. {cure}") from None
+    types = _classes_within(kind, {})
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT or archive.zip is None or archive.zip.testzip():
+                    raise ValueError("not a sound checkpoint")
+                if header["version"] <= VERSION:
+                    return kind(**_decode({"dict": header["content"]["fields"]}, archive, types))
+        except MemoryError:
+            raise
+        except Exception:  # zipfile, zlib, NumPy and JSON each have their own ways to fail
+            raise ValueError(f"{path} is damaged, or is not a checkpoint. {cure}") from None
     raise ValueError(
         f"The checkpoint {path} has format version {header['version']}, which is newer than this "
         f"mlinverse reads ({VERSION}). Upgrade mlinverse to resume it. {cure}"
     )
+
+
+def _classes_within(hint: Any, found: dict[str, type]) -> dict[str, type]:
+    """Add to `found`, by name, the dataclasses that a value of the type `hint` can hold."""
+    parts = list(get_args(hint))
+    if isinstance(hint, type) and is_dataclass(hint) and hint.__name__ not in found:
+        found[hint.__name__] = hint
+        parts += [*get_type_hints(hint).values(), *hint.__subclasses__()]
+    for part in parts:
+        _classes_within(part, found)
+    return found
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -60,7 +73,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         parts = {field.name: _encode(getattr(value, field.name), arrays) for field in fields(value)}
         return {"type": type(value).__name__, "fields": parts}
     if isinstance(value, np.ndarray):
-        return {"array": stored(value)}
+        # Keep the order in memory: BLAS rounds by it, and a sampler amplifies rounding.
+        return {"array": stored(value if value.flags.forc else value.copy("K"))}
     if isinstance(value, dict):
         return {"dict": {key: _encode(part, arrays) for key, part in value.items()}}
     if isinstance(value, tuple):

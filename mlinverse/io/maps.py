@@ -1,6 +1,7 @@
 """Draws fields: as curves in one dimension, as maps in two, and as a slice in three."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,9 +16,11 @@ from mlinverse.io.field_data import Field
 from mlinverse.io.mesh_data import MeshData
 from mlinverse.io.raster import Raster, rasterise
 
-_PIXELS = 600
+_PIXELS = 500
 # A domain more elongated than this is drawn out of scale, so that something can be seen of it.
 _TRUE_TO_SCALE = 5.0
+# A UTM coordinate is of little use as an offset from 5.4e6.
+_IN_FULL: dict[str, Any] = {"useOffset": False, "scilimits": (-3, 8)}
 
 
 class Maps:
@@ -70,10 +73,14 @@ class Maps:
         height = self._raster.height
         axes.set(xlabel="x", ylabel="y")
         axes.set_title(title if height is None else f"{title} at z = {height:.6g}")
-        _show_coordinates_in_full(axes)
-        aspect = "equal" if self._is_to_scale else "auto"
-        extent = self._raster.extent
-        return axes.imshow(image, colours, scale, aspect=aspect, origin="lower", extent=extent)
+        axes.ticklabel_format(**_IN_FULL)
+        has_long_labels = np.abs(self._raster.extent[:2]).max() >= 1e4
+        bins = 5 if not has_long_labels else 1 if self._aspect > 1.5 else 3
+        axes.xaxis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=1))
+        drawn = axes.imshow(image, colours, scale, origin="lower", extent=self._raster.extent)
+        drawn.set_interpolation_stage("data")  # four times as fast as smoothing the colours
+        axes.set_aspect("equal" if self._is_to_scale else "auto")
+        return drawn
 
     def _colour_bar(self, image: AxesImage, label: str) -> None:
         axes = image.axes
@@ -88,10 +95,10 @@ class Maps:
         label = f"{self._sensor_count:,} sensors" + (", from above" if self._dim == 3 else "")
         (dots,) = axes.plot(self._sensors[:, 0], y, "o", scalex=False, scaley=False, clip_on=False)
         dots.set(markersize=size, markeredgewidth=size / 7, color="white", markeredgecolor="black")
-        dots.set(label=label, in_layout=False)
+        dots.set(label=label, in_layout=False, zorder=3)
         if self._dim == 1:
             dots.set_transform(axes.get_xaxis_transform())
-            axes.legend(loc="upper right")
+            axes.legend(loc="best")
         else:
             axes.set_xlabel(f"x    (dots: {label})")
 
@@ -107,12 +114,5 @@ class Maps:
             row, name, "x", coordinate[vertices], field.values[index], curves[0], curves[1]
         )
         for axes in panels:
-            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 8))
+            axes.ticklabel_format(axis="x", **_IN_FULL)
         self._mark_sensors(panels[0], np.zeros(len(self._sensors)))
-
-
-def _show_coordinates_in_full(axes: Axes) -> None:
-    """A UTM coordinate is of little use as an offset from 5.4e6."""
-    axes.ticklabel_format(useOffset=False, scilimits=(-3, 8))
-    axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=2))
-    axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=2))

@@ -57,8 +57,8 @@ def read(path: Path) -> Result:
         version = int(header["format_version"]) if header.get("format") == FORMAT else None
         if version is not None and version <= VERSION:
             with xr.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
-                names = [name for name in _GROUPS if name in tree.groups]
-                groups = {name: tree[name].to_dataset(inherit=False).load() for name in names}
+                nodes = [node for node in tree.subtree if node.path in _GROUPS]
+                groups = {node.path: node.to_dataset(inherit=False).load() for node in nodes}
             if _checksum(groups) == header["checksum"]:
                 return _result(groups)
     except PermissionError:

@@ -28,13 +28,14 @@ def draw(result: Result, truth: Array | None) -> Figure:
     """Return the picture. A bare `Figure` needs no backend and leaves `pyplot` alone."""
     true_fields = None if truth is None else result._fields_of(truth)
     true_values = {n: f.values for n, f in true_fields.fields.items()} if true_fields else {}
-    rows = [
+    rows: list[Row] = [
         *_field_rows(result, true_values),
         *_coordinate_rows(result, truth, has_true_fields=bool(true_values)),
         (charts.ROW_HEIGHT, partial(_draw_run, result)),
     ]
     heights = [height for height, _ in rows]
-    figure = Figure((charts.WIDTH, sum(heights) + 0.5), dpi=_DPI, layout="constrained")
+    figure = Figure((charts.WIDTH, sum(heights) + 0.5), dpi=_DPI)
+    figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.06)
     title = textwrap.fill(f"{result.method}. {result.message}", 110)
     figure.suptitle(title, color="black" if result.converged else "firebrick")
     places = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)
@@ -44,10 +45,10 @@ def draw(result: Result, truth: Array | None) -> Figure:
 
 
 def render(figure: Figure, path: Path) -> None:
-    suffix = path.suffix[1:].lower() or "png"
-    figure.savefig(
-        path, format=suffix, **{"metadata": {"Comment": MARK}} if suffix == "png" else {}
-    )
+    if path.suffix.lower() in ("", ".png"):
+        figure.savefig(path, format="png", metadata={"Comment": MARK})
+    else:
+        figure.savefig(path)
 
 
 def write_picture(figure: Figure, path: Path) -> None:
@@ -71,27 +72,22 @@ def _coordinate_rows(result: Result, truth: Array | None, has_true_fields: bool)
     numbers: list[tuple[str, int]] = []
     for name, part in parts.items():
         indices = range(result.x.size)[part]
-        if len(indices) <= _MARGINALS_IN_A_ROW:
-            numbers += [
-                (f"{name}[{n}]" if len(indices) > 1 else name, i) for n, i in enumerate(indices)
-            ]
-            continue
-        std, true = (None if values is None else values[part] for values in (result.std, truth))
-        where = np.arange(len(indices))
-        yield (
-            charts.ROW_HEIGHT,
-            partial(
-                charts.series,
-                name=name,
-                xlabel="coordinate",
-                where=where,
-                values=result.x[part],
-                std=std,
-                truth=true,
-            ),
-        )
+        if len(indices) == 1:
+            numbers.append((name, indices[0]))
+        elif len(indices) <= _MARGINALS_IN_A_ROW and result.std is not None:
+            numbers += [(f"{name}[{count}]", index) for count, index in enumerate(indices)]
+        else:
+            yield charts.ROW_HEIGHT, partial(_draw_series, result, truth, name, part)
     for group in batched(numbers, _MARGINALS_IN_A_ROW):
         yield 0.85 * charts.ROW_HEIGHT, partial(_draw_numbers, result, truth, group)
+
+
+def _draw_series(
+    result: Result, truth: Array | None, name: str, part: slice, row: SubFigure
+) -> None:
+    std, true = (None if values is None else values[part] for values in (result.std, truth))
+    values = result.x[part]
+    charts.series(row, name, "coordinate", np.arange(len(values)), values, std, true)
 
 
 def _draw_numbers(

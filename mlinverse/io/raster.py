@@ -42,7 +42,8 @@ def rasterise(mesh: MeshData, pixels: int) -> Raster:
     dim = len(lower)
     # In these coordinates the centres of pixels are whole numbers, and the slice is z = 0.
     points = (mesh.points - lower) / (upper - lower) * pixels - 0.5
-    cells, height = np.arange(len(mesh.cells)), None
+    cells: Indices = np.arange(len(mesh.cells))
+    height = None
     if dim == 3:
         height, cells = _slice(mesh.points[mesh.cells, 2])
         points[:, 2] = (mesh.points[:, 2] - height) / (upper[2] - lower[2]) * pixels

@@ -14,6 +14,8 @@ from mlinverse.methods.linearisation import Linearisation
 from mlinverse.methods.secants import Secants
 
 _TRIALS = 20
+# So many failed trials in one search are no accident.
+_BLOCKED = 3
 # A change in the objective below this may be the solver's rounding.
 _SLACK = 1e-6
 # A fit this close to the noise, as a root mean square, is what plain EKI aims its steps at.
@@ -131,22 +133,38 @@ def _search(
     start = best = linear.point
     level = objective(start)
     slack = _SLACK + 1e-12 * level
+    failures, may_grow = 0, True
     for _ in range(_TRIALS):
         move, predicted, shift = propose(radius)
         length = float(np.linalg.norm(move))
         trial = _try(target, start.z + move)
+        failures += trial.misfit == np.inf
+        is_blocked = failures == _BLOCKED and trial.misfit == np.inf and best is start
+        if is_blocked and (leap := _leap(target, start, *propose(np.inf)[:2], objective)):
+            return leap, float(np.linalg.norm(leap.z - start.z))
         if level - objective(trial) < 0.75 * predicted - slack:
             trial = min(trial, _bend(target, linear, trial, shift), key=objective)
         gain = (level - objective(trial) + slack) / (predicted + slack)
         if best is not start and not objective(trial) < objective(best):
             return best, radius / 3
         if not gain > 0.1:
-            radius = length / 3
-        elif gain > 0.9 and length > 0.99 * radius:
+            radius, may_grow = length / 3, False
+        elif may_grow and gain > 0.9 and length > 0.99 * radius:
             best, radius = trial, 3 * radius
         else:
             return trial, max(radius, 2 * length) if gain > 0.5 else length
     return best, radius
+
+
+def _leap(
+    target: Target, start: Point, move: Array, predicted: float, objective: Callable[[Point], float]
+) -> Point | None:
+    """Try the undamped `move`: damping can turn a step into a region where the model fails."""
+    for share in 2.0 ** -np.arange(6):
+        trial = _try(target, start.z + share * move)
+        if objective(start) - objective(trial) > share * predicted / 2:
+            return trial
+    return None
 
 
 def _try(target: Target, z: Array) -> Point:

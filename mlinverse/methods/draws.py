@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlinverse.arrays import Array
-from mlinverse.methods.base import State, root_mean_square
+from mlinverse.methods.base import State
 
 MAX_VALUES = 2**23
 """Draws are thinned to stay within this many numbers..."""
 MIN_DRAWS = 32
 """...but never to fewer than half as many as this per particle."""
-MAX_RHAT = 1.05
 _DIAGNOSABLE = 8
 
 
@@ -48,14 +47,15 @@ class Draws:
         kept, stride = self.kept, self.stride
         if self.seen % stride == 0:
             kept = (*kept, particles)
-        if len(kept) > max(MIN_DRAWS, MAX_VALUES // particles.size):
+        if len(kept) > capacity(particles):
             kept, stride = kept[::2], 2 * stride
         return Draws(
             kept, stride, self.seen + 1, self.accepted + accepted, self.squared_bias + bias**2
         )
 
-    def later_half(self) -> "Draws":
-        return replace(self, kept=self.kept[len(self.kept) // 2 :])
+    def after(self, share: float) -> "Draws":
+        """Return these draws without the first `share` of them."""
+        return replace(self, kept=self.kept[int(share * len(self.kept)) :])
 
     @property
     def chains(self) -> Array:
@@ -82,7 +82,12 @@ class Chains(State):
     @property
     def posterior_draws(self) -> Draws:
         """The draws from after burn-in."""
-        return self.draws.later_half()
+        return self.draws.after(1 / 2)
+
+
+def capacity(particles: Array) -> int:
+    """Return the most draws of each particle that are kept."""
+    return max(MIN_DRAWS, MAX_VALUES // particles.size)
 
 
 def diagnose(chains: Array, acceptance_rate: float) -> Diagnostics:
@@ -106,8 +111,3 @@ def diagnose(chains: Array, acceptance_rate: float) -> Diagnostics:
             acceptance_rate=acceptance_rate,
             chains=count,
         )
-
-
-def monte_carlo_error(chains: Array, diagnostics: Diagnostics) -> float:
-    """Return two standard errors of the mean, in the unit of `tol`."""
-    return 2 * root_mean_square(diagnostics.mcse / chains.std(axis=(0, 1)))

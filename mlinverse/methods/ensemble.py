@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import NDArray
 
 from mlinverse.arrays import Array
@@ -12,6 +11,8 @@ from mlinverse.methods.draws import Chains, Draws
 
 # With this many particles per unknown, the ensemble's covariance counts as much as the reference.
 _EVEN_WEIGHT = 8
+# Up to this many unknowns, a particle without an adjoint can afford differences of its own.
+_FEW = 4
 _PROBE = 1e-2
 
 
@@ -22,11 +23,13 @@ class Forces:
     potential: Array
     gradient: Array
 
-    def merged(self, taken: NDArray[np.bool_], new: "Forces") -> "Forces":
-        """Return `new` for the particles that moved, and these forces for the others."""
+    def __getitem__(self, rows: NDArray) -> "Forces":
+        return Forces(self.potential[rows], self.gradient[rows])
+
+    def updated(self, rows: NDArray, new: "Forces") -> "Forces":
         return Forces(
-            np.where(taken, new.potential, self.potential),
-            np.where(taken[:, None], new.gradient, self.gradient),
+            with_rows(self.potential, rows, new.potential),
+            with_rows(self.gradient, rows, new.gradient),
         )
 
 
@@ -36,80 +39,109 @@ class Ensemble(Chains):
 
     Attributes:
         forces: At the particles, on the target.
-        excess: The exact target's objective at the particles, less the target's.
+        excess: The exact target's objective at the particles less the target's; infinite until
+            it is known.
         noise: The last step's random kicks.
-        reference: The posterior covariance as burn-in found it.
-        slopes: For a model without an adjoint, the transposed Jacobian by ensemble differences.
+        modes: The posterior's modes, as rows.
+        scale: A factor of the reference covariance `scale.T @ scale`, which burn-in learns.
+        slopes: The transposed Jacobian by ensemble differences, if the particles share one.
         step: The step size.
+        leaps: The most gradient steps in one proposal.
         window: The length in time of the current window of burn-in, and 0 after the last.
         time: The time spent in that window.
+        moments: The covariances of the particles and of their gradients, in the coordinates that
+            `scale` whitens, summed over that window.
         stalls: The number of steps in a row in which no particle moved.
-        rhat: The largest R-hat when last measured.
-        due: The number of draws at which to measure next.
     """
 
     forces: Forces
     excess: Array
     noise: Array
-    reference: Array
+    modes: Array
+    scale: Array
     slopes: Array | None
     step: float
+    leaps: float
     window: float
     time: float = 0.0
+    moments: Array | None = None
     stalls: int = 0
-    rhat: float = np.inf
-    due: int = 0
 
     @property
     def posterior_draws(self) -> Draws:
-        return Draws() if self.window else self.draws
+        # Leaving out a share, not a number, also covers what burn-in missed of a slow transient.
+        return Draws() if self.window else self.draws.after(1 / 8)
 
 
-def forces_at(
-    z: Array,
-    target: Target,
-    slopes: Array | None,
-    probe: tuple[Array, Generator] | None = None,
-) -> Forces:
-    """Evaluate the particles `z`.
+def shares_slopes(target: Target) -> bool:
+    """Say whether one Jacobian has to serve all particles."""
+    return not target.has_adjoint and (target.is_affine or target.size > _FEW)
 
-    Without an adjoint, all share the ensemble's `slopes`, which would bias a nonlinear posterior.
-    Given a `probe` (a covariance factor and a generator), each particle also takes one difference
-    in a random direction, which makes its gradient right on average.
-    """
-    if slopes is None:
+
+def forces_at(z: Array, target: Target, scale: Array, slopes: Array | None) -> Forces:
+    """Evaluate the particles `z`. See `Ensemble` for the arguments."""
+    if target.has_adjoint:
         misfits, gradients = target.misfits(z)
     else:
         residuals = target.residuals(z)
-        misfits, gradients = np.square(residuals).sum(axis=1) / 2, residuals @ slopes.T
-        if probe is not None:
-            factor, rng = probe
-            normals = rng.standard_normal(z.shape)
-            offsets = _PROBE * normals @ factor.T
-            unexplained = target.residuals(z + offsets) - residuals - offsets @ slopes
-            along = np.nan_to_num((unexplained * residuals).sum(axis=1)) / _PROBE
-            gradients += along[:, None] * np.linalg.solve(factor.T, normals.T).T
-    return Forces(misfits + np.square(z).sum(axis=1) / 2, gradients + z)
+        misfits = dots(residuals, residuals) / 2
+        if slopes is None:
+            gradients = _differenced(z, residuals, target, _PROBE * scale)
+        else:
+            gradients = residuals @ slopes.T
+    failed = np.isnan(gradients).any(axis=1)
+    return Forces(np.where(failed, np.nan, misfits + dots(z, z) / 2), gradients + z)
 
 
-def excess_at(z: Array, forces: Forces, target: Target) -> Array:
-    """Return how far the exact objective lies above the target's."""
-    if target.exact is None or not len(z):
-        return np.zeros(len(z))
-    squares = np.square(target.exact.residuals(z)).sum(axis=1) + np.square(z).sum(axis=1)
-    return squares / 2 - forces.potential
+def _differenced(z: Array, residuals: Array, target: Target, offsets: Array) -> Array:
+    """Return `J^T G` at each particle. A difference that fails is tried on the other side."""
+    along = np.full(z.shape, np.nan)
+    for side in (1.0, -1.0):
+        rows, axes = np.nonzero(np.isnan(along) & np.isfinite(residuals[:, :1]))
+        if len(rows):
+            changes = target.residuals(z[rows] + side * offsets[axes]) - residuals[rows]
+            along[rows, axes] = side * dots(changes, residuals[rows])
+    return along @ np.linalg.inv(offsets).T
 
 
-def preconditioner(reference: Array, particles: Array) -> tuple[Array, float]:
-    """Return `(1 - w) reference + w C(particles)`, and `w`.
+def potentials_at(z: Array, target: Target) -> Array:
+    """Return the objective at each row of `z`."""
+    residuals = target.residuals(z)
+    return (dots(residuals, residuals) + dots(z, z)) / 2
+
+
+def preconditioner(scale: Array, particles: Array) -> tuple[Array, float]:
+    """Return `F` and `w`, where `F.T @ F = (1 - w) reference + w C(particles)`.
 
     Inflation by the reference keeps a barely large enough ensemble from going flat.
     """
     count, size = particles.shape
     weight = count / (count + _EVEN_WEIGHT * size)
-    return (1 - weight) * reference + weight * covariance(particles), weight
+    blend = (1 - weight) * np.eye(size) + weight * covariance(whiten(particles, scale))
+    return np.linalg.cholesky(blend).T @ scale, weight
+
+
+def whiten(rows: Array, factor: Array) -> Array:
+    """Return the `u` for which `u @ factor` gives `rows`."""
+    return np.linalg.solve(factor.T, rows.T).T
 
 
 def covariance(rows: Array) -> Array:
     spread = rows - rows.mean(axis=0)
     return spread.T @ spread / len(rows)
+
+
+def root(matrix: Array) -> Array:
+    """Return the symmetric square root."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
+
+
+def dots(a: Array, b: Array) -> Array:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def with_rows(values: Array, rows: NDArray, new: Array) -> Array:
+    changed = values.copy()
+    changed[rows] = new
+    return changed

@@ -1,18 +1,24 @@
 """Gradient descent, plain and accelerated. On a noisy gradient they are SGD and ASGD."""
 
+from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import eigh_tridiagonal
 
 from mlinverse.arrays import Array, positive_number
 from mlinverse.methods.base import GradientTarget, Method, State
+from mlinverse.methods.lanczos import MARGIN, curvature_bounds, typical_length
+from mlinverse.model import ModelFailure
 
-_LANCZOS_STEPS = 20
-_MARGIN = 1.05
+# Differences of a gradient cannot tell a curvature below this share of the greatest from none.
+_FLAT = 1e-8
+# A step that went too far is taken again, shorter by this factor.
+_RETREAT = 4.0
+# A nonlinear model is often far steeper at the prior's mean than at the minimiser.
+_RELAX = 0.99
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +27,7 @@ class Slope(State):
 
     Attributes:
         smoothness: The upper bound `L` on the curvature.
-        convexity: The lower bound `mu`, or NaN if the step does not need it.
+        convexity: The lower bound `mu`: NaN if it is not known, 0 if there is none.
         lead: The accelerated method's second sequence, the paper's `z`.
         last: The last point whose gradient was taken on this target, and that gradient.
     """
@@ -35,52 +41,97 @@ class Slope(State):
         lead = self.lead if np.array_equal(z, self.z) else z
         return replace(super().restarted(z), lead=lead, last=None)
 
+    @property
+    def condition(self) -> float:
+        """`L / mu`. Where there is no lower bound, it is a guess to go on with."""
+        return max(self.smoothness / self.convexity, 1.0) if self.convexity > 0 else 100.0
+
+    def distance_bound(self, gradient_norm: float) -> float:
+        """Bound the distance to the minimiser, both plain and in the Hessian's norm."""
+        if not self.convexity > 0:
+            return np.inf
+        return gradient_norm / min(self.convexity, np.sqrt(self.convexity))
+
 
 class GradientMethod(Method[Slope]):
-    """What the two methods share: bounds on the curvature, and the error that they imply."""
+    """What the two methods share: bounds on the curvature, and a guard on a measured one."""
 
-    _accelerated = False
+    _needs_convexity: ClassVar[bool]
+    # Steps turn unstable where the curvature is a little over this many times `L`.
+    _stable_up_to: ClassVar[float]
 
     def __init__(self, smoothness: float | None, convexity: float | None) -> None:
         self._smoothness = smoothness
         self._convexity = convexity
 
     def start(self, target: GradientTarget, tol: float, rng: Generator) -> Slope:
-        z = target.origin
-        smoothness = self._smoothness and self._smoothness / target.step_unit
-        convexity = self._convexity / target.step_unit if self._convexity else target.convexity
-        if smoothness is None or (convexity is None and self._accelerated):
-            lowest, highest = curvature_bounds(target, z, rng)
-            smoothness, convexity = smoothness or highest, convexity or lowest
-        return Slope(z=z, lead=z, smoothness=smoothness, convexity=convexity or np.nan)
+        state = Slope(
+            z=target.origin,
+            lead=target.origin,
+            smoothness=(self._smoothness or np.nan) / target.step_unit,
+            convexity=self._convexity / target.step_unit
+            if self._convexity
+            else target.convexity or np.nan,
+        )
+        if self._smoothness is None or (self._needs_convexity and np.isnan(state.convexity)):
+            return self.measured(state, target, rng)
+        return state
 
-    def retarget(self, state: Slope, target: GradientTarget, tol: float, rng: Generator) -> Slope:
-        # Two costs of one objective share its curvature, but a finer mesh can show more of it.
-        if self._smoothness is None and target.convexity is not None:
-            state = replace(state, smoothness=curvature_bounds(target, state.z, rng)[1])
-        return state.restarted(state.z)
+    def measured(self, state: Slope, target: GradientTarget, rng: Generator) -> Slope:
+        """Return `state` with the bounds that nobody gave, as they are at its estimate."""
+        if self._smoothness and self._convexity:
+            return state
+        lowest, highest = curvature_bounds(target, state.z, rng)
+        if self._smoothness is None:
+            state = replace(state, smoothness=highest)
+        if self._convexity is None and target.convexity is None:
+            state = replace(state, convexity=lowest if lowest > _FLAT * highest else 0.0)
+        return state
 
-    def steps_to_halve(self, state: Slope) -> int:
-        condition = state.smoothness / state.convexity
-        return int(np.ceil(2 * np.sqrt(condition) if self._accelerated else condition))
+    def step(self, state: Slope, target: GradientTarget, tol: float, rng: Generator) -> Slope:
+        at = self._lookahead(state)
+        if self._smoothness is None and state.last is not None:
+            state = self._guarded(state, target, at, rng)
+        else:
+            gradient, misfit = target.gradient(at, rng)
+            state = replace(state, last=(at, gradient), misfit=misfit)
+        assert state.last is not None
+        error = state.distance_bound(float(np.linalg.norm(state.last[1])))
+        return self._moved(replace(state, error=error), target, *state.last)
 
-    def _observe(
-        self, state: Slope, target: GradientTarget, at: Array, rng: Generator
-    ) -> tuple[Slope, Array]:
-        """Take the gradient, bound the error by it, and keep `L` above the curvature met."""
-        gradient, misfit = target.gradient(at, rng)
-        smoothness = state.smoothness
-        # On a noisy gradient, a secant would measure the noise.
-        if self._smoothness is None and target.convexity is not None and state.last is not None:
-            move, turn = (
-                np.linalg.norm(at - state.last[0]),
-                np.linalg.norm(gradient - state.last[1]),
-            )
-            if move > 1e-8 * (1 + np.linalg.norm(at)):
-                smoothness = max(0.99 * smoothness, _MARGIN * turn / move, state.convexity)
-        error = distance_bound(float(np.linalg.norm(gradient)), state.convexity)
-        state = replace(state, misfit=misfit, error=error, smoothness=smoothness)
-        return replace(state, last=(at, gradient)), gradient
+    def _guarded(self, state: Slope, target: GradientTarget, at: Array, rng: Generator) -> Slope:
+        """Take the gradient, and keep `L` above the curvature that the last move met."""
+        assert state.last is not None
+        before, previous = state.last
+        move, smoothness = float(np.linalg.norm(at - before)), state.smoothness
+        resolved, exact = move > 1e-10 * typical_length(target, at), target.convexity is not None
+        retreat = replace(state, z=before, lead=before, smoothness=_RETREAT * smoothness)
+        twin = deepcopy(rng)
+        try:
+            gradient, misfit = target.gradient(at, rng)
+        except ModelFailure:
+            if resolved:
+                return retreat
+            raise
+        met = np.linalg.norm(gradient - previous) / move if resolved else 0.0
+        if not exact and met > self._stable_up_to * smoothness:
+            # That may have been noise, which the same random numbers cancel.
+            met = np.linalg.norm(gradient - target.gradient(before, twin)[0]) / move
+        if met > _RETREAT * smoothness:
+            return retreat
+        if exact and resolved:
+            smoothness = max(_RELAX * smoothness, MARGIN * float(met), state.convexity)
+        elif met > self._stable_up_to * smoothness:
+            smoothness = MARGIN * float(met)
+        return replace(state, last=(at, gradient), misfit=misfit, smoothness=smoothness)
+
+    def _lookahead(self, state: Slope) -> Array:
+        """Return the point at which to take the gradient."""
+        return state.z
+
+    @abstractmethod
+    def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
+        """Return the next state, given the gradient at `x`."""
 
 
 class GradientDescent(GradientMethod):
@@ -90,15 +141,24 @@ class GradientDescent(GradientMethod):
     `L2Field` is that of L2.
 
     Args:
-        step: By default `1 / L`, with the largest curvature `L` measured.
+        step: By default `1 / L`, with the greatest curvature `L` measured.
     """
+
+    _needs_convexity = False
+    _stable_up_to = 1.8
 
     def __init__(self, step: float | None = None) -> None:
         super().__init__(None if step is None else 1 / positive_number("step", step), None)
 
-    def step(self, state: Slope, target: GradientTarget, tol: float, rng: Generator) -> Slope:
-        state, gradient = self._observe(state, target, state.z, rng)
-        return replace(state, z=state.z - gradient / state.smoothness)
+    def __repr__(self) -> str:
+        step = "" if self._smoothness is None else f"step={1 / self._smoothness:.15g}"
+        return f"GradientDescent({step})"
+
+    def steps_to_halve(self, state: Slope) -> int:
+        return int(np.ceil(state.condition))
+
+    def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
+        return replace(state, z=x - gradient / state.smoothness)
 
 
 class AcceleratedGradientDescent(GradientMethod):
@@ -111,50 +171,29 @@ class AcceleratedGradientDescent(GradientMethod):
         convexity: The lower bound `mu`; by default the prior's, or measured.
     """
 
-    _accelerated = True
+    _needs_convexity = True
+    _stable_up_to = 1.2
 
     def __init__(self, *, smoothness: float | None = None, convexity: float | None = None) -> None:
         super().__init__(
             None if smoothness is None else positive_number("smoothness", smoothness),
             None if convexity is None else positive_number("convexity", convexity),
         )
-        if smoothness and convexity and convexity > smoothness:
+        if (self._convexity or 0.0) > (self._smoothness or np.inf):
             raise ValueError("convexity is the lower bound, and cannot be above smoothness.")
 
-    def step(self, state: Slope, target: GradientTarget, tol: float, rng: Generator) -> Slope:
-        tau = np.sqrt(state.convexity / state.smoothness)
-        x = (state.z + tau * state.lead) / (1 + tau)
-        state, gradient = self._observe(state, target, x, rng)
-        lead = state.lead + tau * (x - state.lead) - tau * gradient / state.convexity
-        return replace(state, z=x - gradient / state.smoothness, lead=lead)
+    def steps_to_halve(self, state: Slope) -> int:
+        return int(np.ceil(2 * np.sqrt(state.condition)))
 
+    def _lookahead(self, state: Slope) -> Array:
+        tau = state.condition**-0.5
+        return (state.z + tau * state.lead) / (1 + tau)
 
-def distance_bound(gradient_norm: float, convexity: float) -> float:
-    """Bound the distance to the minimiser, both the plain one and that in the Hessian's norm."""
-    return gradient_norm / min(convexity, np.sqrt(convexity))
-
-
-def curvature_bounds(target: GradientTarget, z: Array, rng: Generator) -> tuple[float, float]:
-    """Return bounds on the Hessian at `z`, by Lanczos on differences of the gradient.
-
-    Every gradient gets the same random numbers, so that their noise cancels.
-    """
-    basis = [rng.standard_normal(target.size)]
-    basis[0] /= np.linalg.norm(basis[0])
-    reach = 1e-4 * (np.linalg.norm(z) or 1.0)
-    centre = target.gradient(z, deepcopy(rng))[0]
-    diagonal, below = [], []
-    for _ in range(min(target.size, _LANCZOS_STEPS if target.convexity else 5 * _LANCZOS_STEPS)):
-        image = (target.gradient(z + reach * basis[-1], deepcopy(rng))[0] - centre) / reach
-        diagonal.append(basis[-1] @ image)
-        for _ in range(2):
-            image -= (np.array(basis) @ image) @ np.array(basis)
-        below.append(np.linalg.norm(image))
-        if below[-1] <= 1e-6 * np.abs(diagonal).max():
-            break
-        basis.append(image / below[-1])
-    ritz = eigh_tridiagonal(np.array(diagonal), np.array(below[:-1]), eigvals_only=True)
-    highest = _MARGIN * max(np.abs(ritz).max(), target.convexity or 0.0)
-    if not highest:
-        raise ValueError("The objective has no curvature at x0. Give the step, or another x0.")
-    return max(ritz[0] / _MARGIN, 1e-6 * highest), highest
+    def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
+        tau = state.condition**-0.5
+        y = x - gradient / state.smoothness
+        lead = state.lead + tau * (x - state.lead) - gradient / (tau * state.smoothness)
+        # The prior's `mu` can be far too low, and then the momentum carries on uphill.
+        if self._convexity is None and target.convexity and gradient @ (y - state.z) > 0:
+            lead = y
+        return replace(state, z=y, lead=lead)

@@ -1,81 +1,129 @@
 """Metropolis-adjusted moves: each half of the ensemble is preconditioned by the other."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from mlinverse.arrays import Array
 from mlinverse.methods.base import Target
-from mlinverse.methods.ensemble import Ensemble, Forces, excess_at, forces_at, preconditioner
+from mlinverse.methods.ensemble import (
+    Ensemble,
+    Forces,
+    dots,
+    forces_at,
+    potentials_at,
+    preconditioner,
+    with_rows,
+)
 
+MAX_LEAPS = 32
 # In the posterior's own scale, a Gaussian forgets its start after a quarter period, pi / 2.
 _DURATION = 2.0
-_MAX_LEAPS = 32
-_MAX_STEP = 1.0
+_MAX_STEP = 1.2
 _ACCEPTANCE = 0.75
+_ACCEPTANCE_WITH_SHARED_SLOPES = 0.5
+# Paths are kept so short that no more than this share of them meets a failed evaluation.
+_LOST = 0.4
 _DIVERGED = 1e3
 
 
+@dataclass(frozen=True)
+class _Proposal:
+    """Where some particles would go, the forces there, and the log of the Metropolis ratio."""
+
+    rows: NDArray
+    ends: Array
+    forces: Forces
+    gains: Array
+
+
 def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ensemble:
-    """Propose by leapfrog steps on the target, and accept in two stages.
-
-    The first test is Metropolis's on the target. Only moves that pass it are evaluated on
-    `target.exact`, and the second test corrects for the difference (delayed acceptance).
-    """
-    particles, excess = state.particles.copy(), state.excess.copy()
-    potential, gradient = state.forces.potential.copy(), state.forces.gradient.copy()
-    chances, moved = np.empty(len(particles)), 0
-    halves = np.array_split(rng.permutation(len(particles)), 2)
+    """Move each half by leapfrog steps, and then offer all a jump to another mode."""
+    start, gains = state.particles, []
+    halves = np.array_split(rng.permutation(len(start)), 2)
     for half, other in (halves, halves[::-1]):
-        factor = np.linalg.cholesky(preconditioner(state.reference, particles[other])[0])
-        start = Forces(potential[half], gradient[half])
-        ends, forces, gains = _leapfrog(particles[half], start, factor, state, target, rng)
-        chances[half] = np.exp(np.minimum(gains, 0.0))
-        first, second = np.log(rng.uniform(size=(2, len(half))))
-
-        passed = np.flatnonzero(first < gains)
-        at_ends = Forces(forces.potential[passed], forces.gradient[passed])
-        new_excess = excess_at(ends[passed], at_ends, target)
-        confirmed = second[passed] < excess[half[passed]] - new_excess
-        source, taken = passed[confirmed], half[passed[confirmed]]
-        particles[taken], excess[taken] = ends[source], new_excess[confirmed]
-        potential[taken], gradient[taken] = forces.potential[source], forces.gradient[source]
-        moved += len(taken)
-
-    step = state.step
-    if state.window:  # a failed evaluation says nothing of the step, unless all fail
-        chance = np.nanmean(chances) if np.isfinite(chances).any() else 0.0
-        step = min(step * np.exp(chance - _ACCEPTANCE), _MAX_STEP)
-    return replace(
-        state,
-        particles=particles,
-        forces=Forces(potential, gradient),
-        excess=excess,
-        step=step,
-        time=state.time + 1,
-        stalls=0 if moved else state.stalls + 1,
-        draws=state.draws.added(particles, moved / len(particles)),
-    )
+        factor, _ = preconditioner(state.scale, state.particles[other])
+        proposal = _leapfrog(state, half, factor, target, rng)
+        state = _accept(state, proposal, target, rng)
+        gains.extend(proposal.gains)
+    accepted = np.any(state.particles != start, axis=1).mean()
+    if len(state.modes) > 1:
+        state = _accept(state, _jump(state, target, rng), target, rng)
+    if state.window:
+        state = _tuned(state, np.array(gains))
+    return replace(state, time=state.time + 1, draws=state.draws.added(state.particles, accepted))
 
 
 def _leapfrog(
-    z: Array, start: Forces, factor: Array, state: Ensemble, target: Target, rng: Generator
-) -> tuple[Array, Forces, Array]:
-    """Return the ends of the paths, the forces there, and the fall in energy along each."""
+    state: Ensemble, rows: NDArray, factor: Array, target: Target, rng: Generator
+) -> _Proposal:
+    z, forces = state.particles[rows], state.forces[rows]
     # Uneven steps avoid resonance, and let a particle leave a region that is stiffer than most.
-    steps = state.step * rng.uniform(0.4, 1.2, size=(len(z), 1))
+    steps = state.step * np.minimum(1.3 * np.sqrt(rng.uniform(size=(len(z), 1))), 1.1)
     momenta = rng.standard_normal(z.shape)
-    energy = start.potential + np.square(momenta).sum(axis=1) / 2
-    z, potential, gradient = z.copy(), start.potential.copy(), start.gradient.copy()
+    energy = forces.potential + dots(momenta, momenta) / 2
     going = np.arange(len(z))
-    for _ in range(min(int(np.ceil(_DURATION / state.step)), _MAX_LEAPS)):
-        momenta[going] -= steps[going] / 2 * gradient[going] @ factor
-        z[going] += steps[going] * momenta[going] @ factor.T
-        forces = forces_at(z[going], target, state.slopes)
-        potential[going], gradient[going] = forces.potential, forces.gradient
-        momenta[going] -= steps[going] / 2 * gradient[going] @ factor
-        going = going[potential[going] < energy[going] + _DIVERGED]
+    for _ in range(_leaps(state)):
+        momenta[going] -= steps[going] / 2 * forces.gradient[going] @ factor.T
+        z[going] += steps[going] * momenta[going] @ factor
+        forces = forces.updated(going, forces_at(z[going], target, state.scale, state.slopes))
+        momenta[going] -= steps[going] / 2 * forces.gradient[going] @ factor.T
+        going = going[forces.potential[going] < energy[going] + _DIVERGED]
         if not len(going):
             break
-    return z, Forces(potential, gradient), energy - potential - np.square(momenta).sum(axis=1) / 2
+    return _Proposal(rows, z, forces, energy - forces.potential - dots(momenta, momenta) / 2)
+
+
+def _leaps(state: Ensemble) -> int:
+    leaps = min(_DURATION / state.step, state.leaps)
+    if state.slopes is not None:  # shorter steps do not mend an inexact gradient; shorter paths do
+        leaps = min(leaps, 4 * state.step)
+    return max(round(leaps), 1)
+
+
+def _jump(state: Ensemble, target: Target, rng: Generator) -> _Proposal:
+    """Shift each particle by the difference of two modes, which is as likely as the way back."""
+    count, modes = len(state.particles), len(state.modes)
+    here = rng.integers(modes, size=count)
+    there = (here + rng.integers(1, modes, size=count)) % modes
+    ends = state.particles + state.modes[there] - state.modes[here]
+    forces = forces_at(ends, target, state.scale, state.slopes)
+    return _Proposal(np.arange(count), ends, forces, state.forces.potential - forces.potential)
+
+
+def _accept(state: Ensemble, proposal: _Proposal, target: Target, rng: Generator) -> Ensemble:
+    """Make Metropolis's test on the target and, after burn-in, a second on `target.exact`.
+
+    Only moves that pass the first are evaluated there, and the second corrects for the
+    difference between the two (delayed acceptance).
+    """
+    first, second = -rng.exponential(size=(2, len(proposal.rows)))
+    passed, excess = np.flatnonzero(first < proposal.gains), state.excess
+    if target.exact is not None and not state.window and len(passed):
+        new = potentials_at(proposal.ends[passed], target.exact) - proposal.forces.potential[passed]
+        confirmed = second[passed] < excess[proposal.rows[passed]] - new
+        passed = passed[confirmed]
+        excess = with_rows(excess, proposal.rows[passed], new[confirmed])
+    rows = proposal.rows[passed]
+    return replace(
+        state,
+        particles=with_rows(state.particles, rows, proposal.ends[passed]),
+        forces=state.forces.updated(rows, proposal.forces[passed]),
+        excess=excess,
+    )
+
+
+def _tuned(state: Ensemble, gains: Array) -> Ensemble:
+    """A failed evaluation shortens the path. It says nothing of the step, unless most fail."""
+    lost = np.isnan(gains).mean()
+    chances = np.exp(np.minimum(gains[~np.isnan(gains)], 0.0))
+    chance = chances.mean() if lost < 0.9 else 0.0
+    wanted = _ACCEPTANCE if state.slopes is None else _ACCEPTANCE_WITH_SHARED_SLOPES
+    speed = 2 / np.sqrt(1 + state.time)
+    return replace(
+        state,
+        step=min(state.step * np.exp(speed * (chance - wanted)), _MAX_STEP),
+        leaps=np.clip(state.leaps * np.exp(speed * (_LOST - lost)), 1, MAX_LEAPS),
+    )

@@ -53,7 +53,7 @@ class _KalmanInversion(Method[Descent]):
         return self._dynamics in _FLOWS
 
     def footprint(self, size: int, data_size: int) -> float:
-        return 5.0 * self.particles * (size + data_size)
+        return (10.0 if self.needs_schedule else 4.0) * self.particles * (size + data_size)
 
     def start(self, target: Target, tol: float, rng: Generator) -> Descent:
         state = Descent.at_prior_mean(target)
@@ -98,10 +98,17 @@ class _KalmanInversion(Method[Descent]):
         if not self._is_confined(target):
             return None
         if state.steps >= _EXPLORING_STEPS:
-            return orthonormal(np.vstack([point.z, state.curvature.vectors[: self.particles - 1]]))
+            return _spanning(state.curvature.vectors[: self.particles - 1], point.z)
         kept = state.curvature.vectors[: self.particles // 2]
-        fresh = rng.standard_normal((self.particles - len(kept) - 1, target.size))
-        return orthonormal(np.vstack([point.z, kept, fresh]))
+        fresh = rng.standard_normal((max(self.particles - len(kept) - 1, 1), target.size))
+        return _spanning(orthonormal(np.vstack([kept, fresh])), point.z)
+
+
+def _spanning(basis: Array, z: Array) -> Array:
+    """Extend `basis` to hold `z`, unless all that it lacks of `z` may be rounding."""
+    rest = z - (basis @ z) @ basis
+    length = np.linalg.norm(rest)
+    return np.vstack([basis, rest / length]) if length > 1e-4 * np.linalg.norm(z) else basis
 
 
 class TEKI(_KalmanInversion):

@@ -11,6 +11,9 @@ from mlinverse.methods.base import Target
 from mlinverse.methods.descent import Descent
 from mlinverse.methods.newton import linearise
 
+# One particle with a residual this many times the others' would set the update for them all.
+_OUTLIER = 1e4
+
 
 def plain(cloud: Array, target: Target, step: float, regularised: bool, rng: Generator) -> Array:
     """Algorithm 1: `v <- v + C^vH (C^HH + I / h)^-1 (xi / sqrt(h) - H(v))`."""
@@ -57,7 +60,8 @@ def _anomalies(rows: Array) -> Array:
 def _evaluate(cloud: Array, target: Target, rng: Generator) -> tuple[Array, Array]:
     """Return the cloud and its residuals, with each failed particle replaced by a survivor."""
     residuals = target.residuals(cloud)
-    alive = ~np.isnan(residuals[:, 0])
+    sizes = np.where(np.isnan(residuals[:, 0]), np.inf, np.abs(residuals).max(axis=1))
+    alive = sizes < _OUTLIER * (1 + np.quantile(sizes, 0.25, method="lower"))
     if alive.sum() < max(2, len(cloud) / 4):
         target.give_up(f"Too few particles survive: {alive.sum()} of {len(cloud)}")
     source = np.where(alive, np.arange(len(cloud)), rng.choice(np.flatnonzero(alive), len(cloud)))

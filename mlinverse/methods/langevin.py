@@ -1,4 +1,4 @@
-"""The interacting Langevin sampler: its start, its burn-in and its measure of error."""
+"""The interacting Langevin sampler: how it starts, and which step it takes."""
 
 from dataclasses import replace
 
@@ -6,29 +6,17 @@ import numpy as np
 from numpy.random import Generator
 
 from mlinverse.arrays import Array, whole_number
-from mlinverse.methods import aldi, hamiltonian
+from mlinverse.methods import aldi, burn_in, hamiltonian, langevin_flow
 from mlinverse.methods.base import Method, State, Target, check_dynamics, substeps
-from mlinverse.methods.curvature import Curvature
 from mlinverse.methods.descent import Descent
-from mlinverse.methods.draws import (
-    MAX_RHAT,
-    MAX_VALUES,
-    MIN_DRAWS,
-    Chains,
-    Draws,
-    diagnose,
-    monte_carlo_error,
-)
-from mlinverse.methods.ensemble import Ensemble, Forces, covariance, excess_at, forces_at
+from mlinverse.methods.draws import MAX_VALUES, MIN_DRAWS, Chains, Draws
+from mlinverse.methods.ensemble import Ensemble, Forces, dots, forces_at, shares_slopes
 from mlinverse.methods.linearisation import by_ensemble
 from mlinverse.methods.modes import find_modes, scatter
 
-_FIRST_WINDOW = 8.0
-_LAST_WINDOW = 64.0
-_BURNT_IN_RHAT = 1.2
 _FIRST_STEP = 0.3
 _MAX_STALLS = 50
-_ATTEMPTS = 10
+_ATTEMPTS = 20
 
 
 class Langevin(Method[Chains]):
@@ -86,41 +74,48 @@ class Langevin(Method[Chains]):
         if self._dynamics == "plain":
             assert isinstance(state, Chains)
             return replace(state, draws=Draws())
-        modes, masses = find_modes(state.z, target, rng)
+        modes, masses = find_modes(state.z, target, tol, rng)
+        mode, slopes = modes[0], None
+        scale = mode.curvature.power(np.eye(target.size), -0.5)
+        if shares_slopes(target):
+            point = target.at(mode.z)
+            slopes = by_ensemble(target, point, None, self.particles, mode.curvature, 1, rng).slopes
         particles = scatter(modes, masses, self.particles, target, rng)
-        mode = modes[0]
-        slopes = self._slopes(mode.z, mode.curvature, target, rng)
-        particles, forces, excess = _settle(particles, mode.z, slopes, target)
+        particles, forces = _settle(particles, mode.z, target, scale, slopes)
         return Ensemble(
             z=mode.z,
             misfit=mode.misfit,
             particles=particles,
             forces=forces,
-            excess=excess,
+            excess=np.full(self.particles, np.inf),
             noise=np.zeros_like(particles),
-            reference=mode.curvature.power(np.eye(target.size), -1),
+            modes=np.array([mode.z for mode in modes]),
+            scale=scale,
             slopes=slopes,
             step=_FIRST_STEP,
-            window=_FIRST_WINDOW,
+            leaps=hamiltonian.MAX_LEAPS,
+            window=burn_in.first_window(self.particles),
         )
 
     def step(self, state: Chains, target: Target, tol: float, rng: Generator) -> Chains:
         if not isinstance(state, Ensemble):
             return self._printed_step(state, target, rng)
-        state = (hamiltonian if self.adjust else aldi).advance(state, target, tol, rng)
-        if state.stalls >= _MAX_STALLS:
-            target.give_up(f"Too few particles survive: none has moved for {_MAX_STALLS} steps")
-        misfits = 2 * state.forces.potential - np.square(state.particles).sum(axis=1)
-        misfit = np.sqrt(max(misfits.mean(), 0.0) / target.data_size)
-        state = replace(state, z=state.particles.mean(axis=0), misfit=misfit)
-        if state.window:
-            return _next_window(state) if state.time >= state.window else state
-        return _measured(state, tol) if state.draws.seen >= state.due else state
+        # Shared slopes would bias a nonlinear posterior at any step, and the test is free.
+        tested = self.adjust or (state.slopes is not None and not target.is_affine)
+        moved = (hamiltonian if tested else aldi).advance(state, target, tol, rng)
+        particles = moved.particles
+        stalls = state.stalls + 1 if np.array_equal(particles, state.particles) else 0
+        if stalls >= _MAX_STALLS:
+            target.give_up(f"Too few particles survive: none has moved for {stalls} steps")
+        squares = np.mean(2 * moved.forces.potential - dots(particles, particles))
+        misfit = np.sqrt(max(squares, 0.0) / target.data_size)
+        moved = replace(moved, z=particles.mean(axis=0), misfit=misfit, stalls=stalls)
+        return burn_in.learn(moved) if moved.window else moved
 
     def _printed_step(self, state: Chains, target: Target, rng: Generator) -> Chains:
-        particles = state.particles
-        for _ in range(self._substeps):
-            particles, misfit = aldi.printed(particles, target, self._step, rng)
+        particles, misfit = langevin_flow.advance(
+            state.particles, target, self._step, self._substeps, rng
+        )
         return Chains(
             z=particles.mean(axis=0),
             misfit=np.sqrt(2 * misfit / target.data_size),
@@ -128,55 +123,15 @@ class Langevin(Method[Chains]):
             draws=state.draws.added(particles, accepted=1.0),
         )
 
-    def _slopes(self, z: Array, shape: Curvature, target: Target, rng: Generator) -> Array | None:
-        if target.has_adjoint:
-            return None
-        return by_ensemble(target, target.at(z), None, self.particles, shape, 1.0, rng).slopes
-
 
 def _settle(
-    particles: Array, mode: Array, slopes: Array | None, target: Target
-) -> tuple[Array, Forces, Array]:
+    particles: Array, mode: Array, target: Target, scale: Array, slopes: Array | None
+) -> tuple[Array, Forces]:
     """Evaluate the first particles, and move those that fail towards the mode."""
-    count, size = particles.shape
-    particles, failed = particles.copy(), np.arange(count)
-    potential, gradient, excess = np.empty(count), np.empty((count, size)), np.empty(count)
+    forces = forces_at(particles, target, scale, slopes)
     for _ in range(_ATTEMPTS):
-        forces = forces_at(particles[failed], target, slopes)
-        potential[failed], gradient[failed] = forces.potential, forces.gradient
-        excess[failed] = excess_at(particles[failed], forces, target)
-        failed = np.flatnonzero(np.isnan(potential + excess))
-        if not len(failed):
-            return particles, Forces(potential, gradient), excess
-        particles[failed] = (particles[failed] + mode) / 2
-    target.give_up(f"Too few particles survive: {len(failed)} failed {_ATTEMPTS} times in a row")
-
-
-def _next_window(state: Ensemble) -> Ensemble:
-    """Learn the covariance from a window of burn-in, and end burn-in if the chains agree."""
-    chains = state.draws.chains
-    count, _, size = chains.shape
-    independent = count * state.window / 3
-    trust = independent / (independent + 5 * size)
-    reference = (1 - trust) * state.reference + trust * covariance(chains.reshape(-1, size))
-    rhat = diagnose(chains, state.draws.acceptance_rate).rhat.max()
-    # The first window is never the last: the step has yet to be tuned to the new covariance.
-    done = state.window >= _LAST_WINDOW or (state.window > _FIRST_WINDOW and rhat < _BURNT_IN_RHAT)
-    return replace(
-        state,
-        reference=state.reference if done else reference,
-        window=0.0 if done else 2 * state.window,
-        time=0.0,
-        draws=Draws(),
-        due=state.draws.seen,
-    )
-
-
-def _measured(state: Ensemble, tol: float) -> Ensemble:
-    """Measure the error, and predict how many draws it will take to meet `tol`."""
-    chains = state.draws.chains
-    diagnostics = diagnose(chains, state.draws.acceptance_rate)
-    error, rhat = monte_carlo_error(chains, diagnostics), diagnostics.rhat.max()
-    shortfall = max((error / tol) ** 2, (rhat - 1) / (MAX_RHAT - 1))
-    due = int(np.ceil(state.draws.seen * np.clip(1.1 * shortfall, 1.15, 2.0)))
-    return replace(state, error=np.hypot(error, state.draws.step_bias), rhat=rhat, due=due)
+        if not (failed := np.isnan(forces.potential)).any():
+            return particles, forces
+        particles = np.where(failed[:, None], (particles + mode) / 2, particles)
+        forces = forces.updated(failed, forces_at(particles[failed], target, scale, slopes))
+    target.give_up(f"Too few particles survive: {failed.sum()} failed {_ATTEMPTS} times in a row")

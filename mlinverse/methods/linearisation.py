@@ -8,13 +8,18 @@ import scipy.linalg
 from numpy.random import Generator
 
 from mlinverse.arrays import Array
+from mlinverse.memory import require_memory
 from mlinverse.methods.base import Point, Target
 from mlinverse.methods.curvature import Curvature
+from mlinverse.methods.differences import differences
 
-_ATTEMPTS = 10
-_OUTLIER = 1e4
 # Directions whose Jacobian has a smaller norm than this leave the prior's curvature as it is.
 _UNINFORMED = 0.1
+# A row that adds less than this to a basis would add a direction that rounding has chosen.
+_DEPENDENT = 1e-5
+_SKEW = 1e3
+# How many arrays of the ensemble's size a linearisation holds at once.
+_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,11 @@ def by_ensemble(
     rank = target.size if basis is None else len(basis)
     paired = particles >= 2 * rank or accuracy < 1e-2
     count = max(rank, particles // 2 if paired else particles)
+    require_memory(
+        8.0 * _COPIES * count * (1 + paired) * (target.size + target.data_size),
+        f"Differencing the model in {rank:,} directions, with {target.data_size:,} data,",
+        "Give the model an adjoint, or use TEKI with fewer particles",
+    )
     spread = min(accuracy, 1.0) / np.sqrt(rank)
     spread = 1.0 if target.is_affine else 0.2 * np.sqrt(spread) if paired else 0.1 * spread
 
@@ -85,30 +95,10 @@ def by_ensemble(
     values, axes = np.linalg.eigh((informed.T * shape.values) @ informed)
     lengths = spread * np.sqrt(count / rank / (1 + np.maximum(values, 0.0)))
     frame = np.linalg.qr(rng.standard_normal((count, rank)))[0]
-    offsets = (frame * lengths) @ axes.T
+    # The symmetric root, since the signs of the axes turn on rounding and the answer must not.
+    offsets = frame @ ((axes * lengths) @ axes.T)
     changes = differences(target, point, offsets if basis is None else offsets @ basis, paired)
-    return Linearisation(point, ((axes / lengths) @ frame.T) @ changes, basis)
-
-
-def differences(target: Target, point: Point, offsets: Array, paired: bool) -> Array:
-    """Return `J @ offset` for each row. A particle that fails is put elsewhere on its line."""
-    changes = np.empty((len(offsets), target.data_size))
-    missing = np.arange(len(offsets))
-    for attempt in range(_ATTEMPTS):
-        scale = (-0.8) ** attempt
-        moves = scale * offsets[missing]
-        if paired:
-            ahead, behind = np.split(target.residuals(point.z + np.vstack([moves, -moves])), 2)
-            changes[missing] = (ahead - behind) / (2 * scale)
-        else:
-            changes[missing] = (target.residuals(point.z + moves) - point.residual) / scale
-        sizes = np.sqrt(np.einsum("ij,ij->i", changes, changes))
-        survivors = sizes[np.isfinite(sizes)]
-        typical = 1 + np.median(survivors) if len(survivors) else 0.0
-        missing = np.flatnonzero(~(sizes < _OUTLIER * typical))
-        if not len(missing):
-            return changes
-    target.give_up(f"Too few particles survive: {len(missing)} failed {_ATTEMPTS} times in a row")
+    return Linearisation(point, ((axes / lengths) @ axes.T @ frame.T) @ changes, basis)
 
 
 def informed_directions(
@@ -127,10 +117,22 @@ def informed_directions(
         leftover = found - (found @ basis.T) @ basis
         if len(basis) and np.linalg.norm(leftover) < _UNINFORMED * np.sqrt(len(found)):
             break
+        wanted = len(basis) + len(found)
         basis = orthonormal(np.vstack([basis, found]))
+        if len(basis) < wanted:
+            break
     return basis
 
 
 def orthonormal(rows: Array) -> Array:
-    """Return as many orthonormal rows, whose span holds `rows`. Overwrites `rows`."""
-    return scipy.linalg.qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)[0].T
+    """Orthonormalise `rows`, up to the first that depends on those before. Overwrites `rows`."""
+    # For long rows, Cholesky is many times faster than QR. But it squares the condition number.
+    gram = rows @ rows.T
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.min() > _DEPENDENT and np.linalg.cond(gram / np.outer(lengths, lengths)) < _SKEW:
+        basis = np.linalg.inv(np.linalg.cholesky(gram)) @ rows
+        basis *= np.where(basis[:, :1] < 0, -1.0, 1.0)  # like QR, forget the signs of the rows
+        return basis
+    basis, triangle = scipy.linalg.qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)
+    independent = np.cumprod(np.abs(np.diag(triangle)) > _DEPENDENT).sum()
+    return basis.T[: max(independent, 1)]

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from mlinverse.arrays import Array
 from mlinverse.methods.base import Target
 from mlinverse.methods.descent import Descent
+from mlinverse.methods.ensemble import potentials_at
 from mlinverse.methods.newton import GaussNewton
 from mlinverse.model import ModelFailure
 
@@ -16,11 +17,12 @@ _SCOUTS = 8
 _STEPS = 40
 _SETTLED = 0.3
 _SAME_MODE = 3.0
-_NEGLIGIBLE = 0.01
 _SHRINKS = 40
 
 
-def find_modes(start: Array, target: Target, rng: Generator) -> tuple[list[Descent], Array]:
+def find_modes(
+    start: Array, target: Target, tol: float, rng: Generator
+) -> tuple[list[Descent], Array]:
     """Return the modes that matter, the heaviest first, and Laplace estimates of their mass.
 
     Particles that sit at separate modes will show in R-hat. From one mode alone, a sampler could
@@ -35,7 +37,8 @@ def find_modes(start: Array, target: Target, rng: Generator) -> tuple[list[Desce
     masses = softmax(
         [-_objective(m, target) - np.log1p(m.curvature.values).sum() / 2 for m in modes]
     )
-    order = [i for i in np.argsort(-masses) if masses[i] > _NEGLIGIBLE]
+    # However far off it is, a mass p moves the mean by at most sqrt(p) standard deviations.
+    order = [i for i in np.argsort(-masses) if masses[i] > min(tol**2 / 4, 0.01)]
     return [modes[i] for i in order], masses[order] / masses[order].sum()
 
 
@@ -52,8 +55,7 @@ def scatter(
     ceilings = np.array([_objective(mode, target) for mode in modes])[homes] + target.size + 10
     suspects = np.arange(count)
     for _ in range(_SHRINKS):
-        z = centres[suspects] + offsets[suspects]
-        objectives = (np.square(target.residuals(z)).sum(axis=1) + np.square(z).sum(axis=1)) / 2
+        objectives = potentials_at(centres[suspects] + offsets[suspects], target)
         suspects = suspects[~(objectives < ceilings[suspects])]
         if not len(suspects):
             break

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlinverse.arrays import level_index, positive
+from mlinverse.arrays import level_index
 from mlinverse.evaluation import Evaluator
 from mlinverse.methods.base import Method
 from mlinverse.methods.gradient import GradientMethod
@@ -36,9 +36,7 @@ def choose_plan(
             )
         if schedule is None:
             return GrowingCosts(evaluator, method, tol)
-        if isinstance(schedule, Schedule):
-            return FixedCosts(evaluator, method, tol, schedule.costs, schedule.rate)
-        return FixedCosts(evaluator, method, tol, positive("The costs in schedule", schedule), None)
+        return FixedCosts(evaluator, method, tol, schedule)
 
     if isinstance(method, GradientMethod) and not problem.model._has_adjoint:
         raise ValueError(

@@ -1,121 +1,211 @@
 """Plans for an `Objective`, whose gradient can be had at any cost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 
-from mlinverse.arrays import Array
+from mlinverse.arrays import Array, positive
 from mlinverse.evaluation import Evaluator, ObjectiveTarget
-from mlinverse.methods.base import Method
-from mlinverse.methods.gradient import Slope, curvature_bounds, distance_bound
+from mlinverse.methods.gradient import GradientMethod, Slope
 from mlinverse.plans.base import Plan, Position, Verdict
+from mlinverse.plans.probes import Probe, probe_gradient
+from mlinverse.schedule import Schedule
 
 _FIRST_COST = 4.0
-# Curvature is measured at a cost that is large enough to make a batch's Hessian typical.
-_CURVATURE_COST = 256.0
+# Below this cost, a batch's Hessian is not typical, and a mesh may be at its coarsest.
+_TYPICAL_COST = 256.0
 _PROBES = 3
-_FUTILE_GROWTH = 1024
-_FUTILE_REVIEWS = 100
+_FINAL_PROBES = 8
+# A run gives up when its cost has grown so much, or it has had the time to halve its error so
+# often, with nothing to show for it.
+_FUTILE_GROWTH = 4096
+_FUTILE_HALVINGS = 60
+_DIVERGED = 1e12
+_DIVERGES = "the iteration diverges; use a smaller step"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Batch(Position):
-    """The steps taken, the cost of the next, and what the last ones showed.
-
-    Attributes:
-        before: The estimate before the last step, and the length of the step before that.
-        noise: The last gradient error that was half of the one before, and the cost it came at.
-        best: The same for the gradient's norm, and the number of reviews since.
-    """
+    """The number of steps taken, the cost of the next, and the length of the first gradient."""
 
     index: int = 0
     cost: float
-    before: tuple[Array, float] | None = None
-    noise: tuple[float, float] = (np.inf, np.inf)
-    best: tuple[float, int] = (np.inf, 0)
+    first: float = 0.0
 
 
-class _BatchPlan(Plan[Batch]):
-    def target(self, position: Batch) -> ObjectiveTarget:
+class _BatchPlan[B: Batch](Plan[B]):
+    method: GradientMethod
+
+    def target(self, position: B) -> ObjectiveTarget:
         return self.evaluator.at_cost(position.cost)
 
-    def cost(self, position: Batch) -> float:
+    def cost(self, position: B) -> float:
         return position.cost
 
+    def _counted(self, position: B, state: Slope) -> B:
+        """Count the step, and end a run whose gradient explodes."""
+        assert state.last is not None
+        size = float(np.linalg.norm(state.last[1]))
+        position = replace(position, index=position.index + 1, first=position.first or size)
+        if size > _DIVERGED * position.first:
+            return replace(position, verdict=Verdict(np.inf, problem=_DIVERGES))
+        return position
 
-class FixedCosts(_BatchPlan):
-    """Runs through a list of costs. Given a step, it takes no gradient beyond those."""
+    def _measured(self, cost: float, state: Slope, rng: Generator) -> Slope:
+        return self.method.measured(state, self._for_curvature(cost), rng)
+
+    def _for_curvature(self, cost: float) -> ObjectiveTarget:
+        return self.evaluator.at_cost(max(cost / 16, _TYPICAL_COST))
+
+    def _judge(self, cost: float, state: Slope, rng: Generator) -> tuple[Verdict, Slope]:
+        """Bound the error afresh: a lucky probe, or the curvature elsewhere, must not end a run."""
+        state = self._measured(cost, state, rng)
+        probe = probe_gradient(
+            self.evaluator, max(cost, _TYPICAL_COST), state.z, _FINAL_PROBES, rng
+        )
+        problem = "" if state.convexity else "the objective is not strongly convex at the estimate"
+        return Verdict(state.distance_bound(probe.size + probe.noise), problem=problem), state
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry(Batch):
+    """A place in a list of costs, with the last few estimates."""
+
+    trail: tuple[Array, ...]
+
+
+class FixedCosts(_BatchPlan[Entry]):
+    """Runs through the costs of a schedule or a list."""
 
     def __init__(
-        self, evaluator: Evaluator, method: Method, tol: float, costs: Array, rate: float | None
+        self,
+        evaluator: Evaluator,
+        method: GradientMethod,
+        tol: float,
+        schedule: Schedule | Sequence[float],
     ) -> None:
         super().__init__(evaluator, method, tol)
+        self.schedule = schedule if isinstance(schedule, Schedule) else None
+        costs = self.schedule.costs if self.schedule else positive("A schedule's costs", schedule)
         self.costs = costs.tolist()
-        self.rate = rate
 
     @property
     def signature(self) -> str:
         return str(self.costs)
 
-    def begin(self, rng: Generator) -> tuple[Batch, Slope]:
-        cost = min(max(self.costs), max(self.costs[0], _CURVATURE_COST))
-        state = self.method.start(self.evaluator.at_cost(cost), self.tol, rng)
-        return Batch(cost=self.costs[0], before=(state.z, np.nan)), state
+    def begin(self, rng: Generator) -> tuple[Entry, Slope]:
+        state = self.method.start(self._for_curvature(self.costs[0]), self.tol, rng)
+        return Entry(cost=self.costs[0], trail=(state.z,)), state
 
-    def review(self, position: Batch, state: Slope, rng: Generator) -> tuple[Batch, Slope]:
-        assert position.before is not None
-        move, index = float(np.linalg.norm(state.z - position.before[0])), position.index + 1
-        if index < len(self.costs):
-            return Batch(index=index, cost=self.costs[index], before=(state.z, move)), state
-        # The steps that were not taken form a geometric series.
-        rate = self.rate or (move / position.before[1] if position.before[1] else 0.0)
-        error = np.fmin(state.error, move / (1 - rate) if rate < 1 else np.inf)
-        return replace(position, verdict=Verdict(float(error))), state
+    def review(self, position: Entry, state: Slope, rng: Generator) -> tuple[Entry, Slope]:
+        position = self._counted(position, state)
+        if position.verdict:
+            return position, state
+        trail = (*position.trail[-3:], state.z)
+        if position.index < len(self.costs):
+            return replace(position, cost=self.costs[position.index], trail=trail), state
+        if self.schedule is None:
+            verdict, state = self._judge(position.cost, state, rng)
+            return replace(position, verdict=verdict), state
+        # A schedule states its own bound, so no more gradients are taken. The moves check it:
+        # those that were not made form a geometric series.
+        moves = np.diff(trail, axis=0)
+        rate = max(self.schedule.rate, _steady_rate(moves))
+        left = float(np.linalg.norm(moves[-1])) * rate / (1 - rate)
+        return replace(position, verdict=Verdict(max(self.schedule._bound, left))), state
 
 
-class GrowingCosts(_BatchPlan):
+@dataclass(frozen=True, kw_only=True)
+class Growth(Batch):
+    """Where a run with growing costs stands.
+
+    Attributes:
+        due: The step at which to probe the gradient next.
+        raised: The step at which the cost last rose.
+        measured: The step at which the curvature was last measured.
+        noise: The last error of the gradient that halved the one before, and its cost.
+        best: The last size of the gradient that halved the one before, and its step.
+    """
+
+    due: int = 1
+    raised: int = 0
+    measured: int = 2
+    noise: tuple[float, float] = (np.inf, np.inf)
+    best: tuple[float, int] = (np.inf, 0)
+
+
+class GrowingCosts(_BatchPlan[Growth]):
     """Doubles the cost whenever the gradient has fallen to the size of its own error."""
 
-    def begin(self, rng: Generator) -> tuple[Batch, Slope]:
-        target = self.evaluator.at_cost(_CURVATURE_COST)
-        state = self.method.start(target, self.tol, rng)
+    def begin(self, rng: Generator) -> tuple[Growth, Slope]:
+        state = self.method.start(self._for_curvature(_FIRST_COST), self.tol, rng)
         if np.isnan(state.convexity):
-            state = replace(state, convexity=curvature_bounds(target, state.z, rng)[0])
-        return Batch(cost=_FIRST_COST), state
+            state = self._measured(_FIRST_COST, state, rng)
+        # Too small a batch can make a step of `1 / L` unstable.
+        cost = _FIRST_COST
+        while cost < _FUTILE_GROWTH:
+            probe = probe_gradient(self.evaluator, cost, state.z, _PROBES, rng)
+            if probe.scatter <= probe.size / 2 or self._is_exact_enough(state, probe):
+                break
+            cost *= 2
+        return Growth(cost=cost), state
 
-    def review(self, position: Batch, state: Slope, rng: Generator) -> tuple[Batch, Slope]:
-        position = replace(position, index=position.index + 1)
-        if position.index % self.method.steps_to_halve(state):
+    def review(self, position: Growth, state: Slope, rng: Generator) -> tuple[Growth, Slope]:
+        position = self._counted(position, state)
+        index, cost = position.index, position.cost
+        if position.verdict or index < position.due:
             return position, state
-        size, noise = self._probe(position.cost, state.z, rng)
-        if noise < position.noise[0] / 2:
-            position = replace(position, noise=(noise, position.cost))
-        best = (
-            (size, 0) if size < position.best[0] / 2 else (position.best[0], position.best[1] + 1)
-        )
-        position = replace(position, best=best)
+        # The last move has yet to pass the method's guard, so look at where it started.
+        assert state.last is not None
+        proven = replace(state, z=state.last[0])
+        if index >= 4 * position.measured:
+            state = replace(self._measured(cost, proven, rng), z=state.z)
+            position = replace(position, measured=index)
+        probe = probe_gradient(self.evaluator, cost, proven.z, _PROBES, rng)
+        if probe.noise < position.noise[0] / 2 or self._is_exact_enough(state, probe):
+            position = replace(position, noise=(probe.noise, cost))
+        if probe.size < position.best[0] / 2:
+            position = replace(position, best=(probe.size, index))
 
-        error = distance_bound(size + noise, state.convexity)
-        if error <= self.tol:
-            # The curvature at the start may have been far from that at the minimiser.
-            lowest = curvature_bounds(self.evaluator.at_cost(_CURVATURE_COST), state.z, rng)[0]
-            state = replace(state, convexity=min(state.convexity, lowest))
-            error = distance_bound(size + noise, state.convexity)
-        problem = ""
-        if position.cost > _FUTILE_GROWTH * position.noise[1]:
-            problem = "the gradient gets no more exact as its cost grows"
-        elif best[1] > _FUTILE_REVIEWS:
-            problem = "the gradient has stopped falling; try a smaller step"
-        if error <= self.tol or problem:
-            return replace(position, verdict=Verdict(error, problem=problem)), state
-        return replace(position, cost=position.cost * (2 if size <= 2 * noise else 1)), state
+        halving = self.method.steps_to_halve(state)
+        problem = _futility(position, halving)
+        refuted = False
+        if problem or state.distance_bound(probe.size + probe.noise) <= self.tol:
+            verdict, state = self._judge(cost, state, rng)
+            if verdict.error <= self.tol:
+                return replace(position, verdict=verdict), state
+            if problem:
+                verdict = replace(verdict, problem=verdict.problem or problem)
+                return replace(position, verdict=verdict), state
+            refuted = cost < _TYPICAL_COST
 
-    def _probe(self, cost: float, z: Array, rng: Generator) -> tuple[float, float]:
-        """Return the norm of the gradient, and of its error as a cheaper gradient bounds it."""
-        dear, cheap = (
-            np.array([self.evaluator.at_cost(price).gradient(z, rng)[0] for _ in range(_PROBES)])
-            for price in (cost, cost / 4)
-        )
-        size = np.linalg.norm(dear.mean(axis=0))
-        return float(size), float(np.linalg.norm(dear - cheap)) / np.sqrt(_PROBES)
+        # Directions of little curvature need time to profit, unless the noise drives growth.
+        ready = index - position.raised >= halving / 2 or probe.size > 4 * position.best[0]
+        noisy = probe.size <= 2 * probe.noise and not self._is_exact_enough(state, probe)
+        if refuted or (ready and noisy):
+            position = replace(position, cost=2 * cost, raised=index)
+        return replace(position, due=index + max(min(halving, index) // 2, 1)), state
+
+    def _is_exact_enough(self, state: Slope, probe: Probe) -> bool:
+        return not probe.noise or state.distance_bound(probe.noise) <= self.tol / 4
+
+
+def _futility(position: Growth, steps_to_halve: int) -> str:
+    """Return why going on would not help, if there is a reason."""
+    if position.cost > _FUTILE_GROWTH * position.noise[1]:
+        return "the gradient gets no more exact as its cost grows"
+    if position.index - position.best[1] > _FUTILE_HALVINGS * steps_to_halve:
+        return "the gradient has stopped falling; use a smaller step or a larger tol"
+    return ""
+
+
+def _steady_rate(moves: Array) -> float:
+    """Return the factor by which each move repeats the one before, if it does, or else 0."""
+    earlier, later = moves[:-1].ravel(), moves[1:].ravel()
+    if len(moves) < 3 or not earlier.any():
+        return 0.0
+    rate = float(earlier @ later / (earlier @ earlier))
+    steady = np.linalg.norm(later - rate * earlier) < 0.05 * np.linalg.norm(later)
+    return rate if steady and rate < 1 else 0.0

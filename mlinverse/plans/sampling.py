@@ -5,37 +5,44 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from mlinverse.arrays import Array
 from mlinverse.evaluation import Evaluator, LevelTarget
 from mlinverse.methods.base import Method, State, root_mean_square
-from mlinverse.methods.draws import MAX_RHAT, Chains, diagnose, monte_carlo_error
-from mlinverse.methods.ensemble import Ensemble
+from mlinverse.methods.draws import Chains, Draws, capacity, diagnose
+from mlinverse.methods.ensemble import Ensemble, potentials_at
 from mlinverse.methods.langevin import Langevin
 from mlinverse.methods.newton import GaussNewton
 from mlinverse.plans.base import Plan, Position, Verdict
 from mlinverse.plans.ladder import Ladder, Rung
 
-_CHECKED_SAMPLES = 6
-# With this spread of the objective's error, the exact level still accepts over half the moves.
-_ADJUSTABLE = 0.7
-# The relative error of the covariance that an unadjusted run accepts, unless tol is looser.
-_SHAPE_ERROR = 0.05
-# Chains that are this far apart after this many draws are not going to meet.
-_HOPELESS = ((1_000, 1.5), (5_000, 1.15), (50_000, MAX_RHAT))
+_MAX_RHAT = 1.05
+# R-hat works on ranks, and overlooks one particle that is stuck far from the rest. This does not.
+_LEAST_ESS_PER_CHAIN = 5
+# The error of the mean counts as this many standard errors.
+_CONFIDENCE = 2.0
+# Chains that are on course to mix only after this many draws are given up.
+_PATIENCE = 20_000
+_FIRST_MEASURED = 16
+_CHECKED_SAMPLES = 8
+# With this spread of the objective's error, the finest level still accepts half the moves.
+_ADJUSTABLE = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stage(Position):
-    """The ladder's position and, once it is climbed, what is known of the coarse level's bias.
+    """The ladder's position and, once it is climbed, how the sampling stands.
 
     Attributes:
         rung: The ladder's position.
         summit: Its verdict.
-        bias: The bias of the mean, once it has been measured after burn-in.
+        bias: The coarse level's bias of the mean, once it has been measured after burn-in.
+        due: The number of draws at which to measure the error next.
     """
 
     rung: Rung
     summit: Verdict | None = None
     bias: float | None = None
+    due: int = _FIRST_MEASURED
 
 
 class Sampling(Plan[Stage]):
@@ -65,7 +72,7 @@ class Sampling(Plan[Stage]):
         return found and (_stage(found[0]), found[1])
 
     def review(self, position: Stage, state: State, rng: Generator) -> tuple[Stage, State]:
-        if (summit := position.summit) is None:
+        if position.summit is None:
             rung, state = self.ladder.review(position.rung, state, rng)
             if rung.verdict is None:
                 return _stage(rung), state
@@ -74,65 +81,108 @@ class Sampling(Plan[Stage]):
         assert isinstance(state, Ensemble)
         if state.window:
             return position, state
-        if position.bias is None:
-            if (bias := self._bias(position, state)) is None:
-                return self._release(self._moved_up(position, state, rng), state, rng)
-            position = replace(position, bias=bias)
-        error = float(np.hypot(state.error, position.bias or 0.0))
-        hopeless = any(state.draws.seen > draws and state.rhat > rhat for draws, rhat in _HOPELESS)
-        if hopeless or (error <= self.tol and state.rhat <= MAX_RHAT):
-            verdict = Verdict(error, summit.mesh_error, _unmixed(state.rhat))
-            return replace(position, verdict=verdict), state
-        return position, state
+        checked = position if position.bias is not None else self._checked(position, state, rng)
+        known = state.excess[np.isfinite(state.excess)]
+        if len(known) and known.std() > 2 * _ADJUSTABLE:
+            checked = self._moved_up(position, rng)
+        if checked.coarse > position.coarse:
+            return self._release(checked, State(z=state.modes[0]), rng)
+        return (
+            self._measured(checked, state) if state.draws.seen >= checked.due else (checked, state)
+        )
+
+    def _measured(self, stage: Stage, state: Ensemble) -> tuple[Stage, State]:
+        """Measure the error, and either finish or predict how many draws it will take."""
+        assert stage.summit is not None and stage.bias is not None
+        draws = state.posterior_draws
+        mixing = _Mixing.of(draws, self.evaluator.problem._to_x(draws.chains))
+        error = float(np.hypot(mixing.error, stage.bias))
+        state, problem = replace(state, error=error), mixing.problem
+        best = _CONFIDENCE / np.sqrt(capacity(state.particles) * len(state.particles) / 2)
+        if not problem and draws.stride > 1 and error > self.tol < np.hypot(best, stage.bias):
+            problem = f"tol={self.tol:g} takes more independent samples than can be stored"
+        elif problem and draws.seen > 100 and draws.seen * mixing.shortfall > _PATIENCE:
+            problem += "" if self.method.adjust else "; try adjust=True"
+        elif problem or error > self.tol:
+            factor = np.clip(1.05 * max(mixing.shortfall, (error / self.tol) ** 2), 1.1, 2.0)
+            return replace(stage, due=int(np.ceil(draws.seen * factor))), state
+        return replace(stage, verdict=Verdict(error, stage.summit.mesh_error, problem)), state
 
     def _release(self, stage: Stage, state: State, rng: Generator) -> tuple[Stage, State]:
         """Start the particles on the coarsest level that is faithful where they land."""
         while True:
             ensemble = self.method.retarget(state, self.target(stage), self.tol, rng)
             assert isinstance(ensemble, Ensemble)
-            if self._bias(stage, ensemble) is not None:
+            checked = self._checked(stage, ensemble, rng)
+            if checked.coarse == stage.coarse:
                 return stage, ensemble
-            stage = self._moved_up(stage, state, rng)
+            stage = replace(checked, bias=None)
 
-    def _moved_up(self, stage: Stage, state: State, rng: Generator) -> Stage:
-        assert stage.rung.anchor is not None
-        mode = State(z=stage.rung.anchor.z)
-        rung, _ = self.ladder.anchored(
-            stage.rung, mode, stage.rung.anchor, stage.rung.coarse + 1, rng
-        )
-        return _stage(rung, stage.summit)
-
-    def _bias(self, stage: Stage, state: Ensemble) -> float | None:
-        """Compare a few particles with the finest level. Return the bias, or `None` if too large.
-
-        Mirror images split the objective's error in two. Its odd part shifts the posterior, and
-        its even part changes the covariance.
-        """
+    def _checked(self, stage: Stage, state: Ensemble, rng: Generator) -> Stage:
+        """Compare a few particles with the finest level, and move up until the bias is small."""
         if stage.rung.correction is None:
-            return 0.0
-        if self.method.adjust:  # already known at every particle, and it only costs speed
-            return 0.0 if state.excess.std() <= _ADJUSTABLE else None
+            return replace(stage, bias=0.0)
         chosen = np.linspace(0, len(state.particles), _CHECKED_SAMPLES, endpoint=False)
         samples = state.particles[np.unique(chosen.astype(int))]
         points = np.vstack([samples, 2 * state.particles.mean(axis=0) - samples])
-        fine, coarse = (
-            np.square(target.residuals(points)).sum(axis=1).reshape(2, -1) / 2
-            for target in (self.evaluator.level(self.finest), self.target(stage))
-        )
-        ahead, behind = (fine - coarse)[:, np.isfinite(fine - coarse).all(axis=0)]
+        fine = potentials_at(points, self.evaluator.level(self.finest))
+        while stage.rung.correction is not None:
+            bias = self._bias(fine - potentials_at(points, self.target(stage)), state.scale)
+            if bias is not None:
+                return replace(stage, bias=bias)
+            stage = self._moved_up(stage, rng)
+        return stage
+
+    def _bias(self, errors: Array, scale: Array) -> float | None:
+        """Return the bias that these errors of the objective cause, or `None` if it is too large.
+
+        They are taken at samples and then at their mirror images. The odd part shifts the
+        posterior, and the even part changes its covariance.
+        """
+        pairs = errors.reshape(2, -1)
+        ahead, behind = pairs[:, np.isfinite(pairs).all(axis=0)]
         if len(ahead) < 2:
             return None
-        size = len(state.z)
-        scale = np.sqrt(np.diag(state.reference))
+        if self.method.adjust:  # it costs only speed
+            return 0.0 if ahead.std(ddof=1) <= _ADJUSTABLE else None
         # One shift moves as many coordinates as are correlated, and no more.
-        shared = np.linalg.eigvalsh(state.reference / np.outer(scale, scale))[-1]
-        shift = root_mean_square(ahead - behind) / 2 * np.sqrt(shared / size)
-        shape = np.std(ahead + behind, ddof=1) / 2 * np.sqrt(2 / size)
-        return shift if shift <= self.tol / 2 and shape <= max(self.tol, _SHAPE_ERROR) else None
+        shared = np.linalg.norm(scale / np.linalg.norm(scale, axis=0), ord=2) ** 2
+        shift = root_mean_square(ahead - behind) / 2 * np.sqrt(shared / len(scale))
+        shape = np.std(ahead + behind, ddof=1) / 2 * np.sqrt(2 / len(scale))
+        return shift if shift <= self.tol / 2 and shape <= self.tol else None
+
+    def _moved_up(self, stage: Stage, rng: Generator) -> Stage:
+        anchor = stage.rung.anchor
+        assert anchor is not None
+        rung, _ = self.ladder.anchored(stage.rung, State(z=anchor.z), anchor, stage.coarse + 1, rng)
+        return _stage(rung, stage.summit)
 
 
 def _stage(rung: Rung, summit: Verdict | None = None) -> Stage:
     return Stage(coarse=rung.coarse, fine=rung.fine, rung=rung, summit=summit)
+
+
+@dataclass(frozen=True)
+class _Mixing:
+    """The error of some draws' mean, and how many times longer the chains must run to mix."""
+
+    error: float
+    shortfall: float
+    problem: str
+
+    @classmethod
+    def of(cls, draws: Draws, chains: Array) -> "_Mixing":
+        diagnostics = diagnose(chains, draws.acceptance_rate)
+        errors = diagnostics.mcse / chains.std(axis=(0, 1))
+        error = np.hypot(_CONFIDENCE * root_mean_square(errors), draws.step_bias)
+        rhat, slowness = diagnostics.rhat.max(), len(chains) * errors.max() ** 2
+        shortfall = max((rhat - 1) / (_MAX_RHAT - 1), _LEAST_ESS_PER_CHAIN * slowness)
+        problem = (
+            f"the chains have not mixed (R-hat is {rhat:.3f} and should be below {_MAX_RHAT}; a "
+            f"particle has {1 / slowness:.1f} effective draws and needs {_LEAST_ESS_PER_CHAIN}): "
+            "the run is too short, or the posterior has separate modes"
+        )
+        return cls(float(error), shortfall, "" if shortfall <= 1 else problem)
 
 
 def judge_draws(state: Chains) -> tuple[float, str]:
@@ -140,15 +190,5 @@ def judge_draws(state: Chains) -> tuple[float, str]:
     draws = state.posterior_draws
     if not draws.kept:
         return np.inf, "the run ended during burn-in"
-    diagnostics = diagnose(draws.chains, draws.acceptance_rate)
-    error = np.hypot(monte_carlo_error(draws.chains, diagnostics), draws.step_bias)
-    return float(error), _unmixed(diagnostics.rhat.max())
-
-
-def _unmixed(rhat: float) -> str:
-    if rhat <= MAX_RHAT:
-        return ""
-    return (
-        f"the chains have not mixed (R-hat is {rhat:.2f}, above {MAX_RHAT}): the run is too "
-        "short, or the posterior has separate modes"
-    )
+    mixing = _Mixing.of(draws, draws.chains)
+    return mixing.error, mixing.problem

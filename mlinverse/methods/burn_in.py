@@ -1,0 +1,47 @@
+"""Burn-in: windows of doubling length, each of which improves the reference covariance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlinverse.arrays import Array
+from mlinverse.methods.draws import Draws
+from mlinverse.methods.ensemble import Ensemble, covariance, root, whiten
+
+_DOUBLINGS = 4
+# Burn-in is over once the chains' means hold no more than this share of any variance.
+_SETTLED = 0.4
+
+
+def first_window(particles: int) -> float:
+    """Return a time in which to tune the step. A Gaussian forgets its start in about 2."""
+    return max(4.0, 100 / particles)
+
+
+def learn(state: Ensemble) -> Ensemble:
+    """Take note of a step of burn-in, and close the window if it is the last in it."""
+    positions = covariance(whiten(state.particles, state.scale))
+    gradients = covariance(state.forces.gradient @ state.scale.T)
+    # The present reference counts as one step, which keeps both sums invertible.
+    earlier = np.eye(len(state.z)) if state.moments is None else state.moments
+    moments = earlier + np.array([positions, gradients])
+    if state.time < state.window:
+        return replace(state, moments=moments)
+
+    chains, first = state.draws.chains, first_window(len(state.particles))
+    settled = np.all(chains.mean(axis=1).var(axis=0) < _SETTLED * chains.var(axis=(0, 1)))
+    state = replace(state, time=0.0, moments=None, draws=Draws())
+    # The first window is never the last: the step has yet to be tuned to what it taught.
+    if state.window >= first * 2**_DOUBLINGS or (settled and state.window > first):
+        return replace(state, window=0.0)
+    return replace(state, window=2 * state.window, scale=root(_balanced(*moments)) @ state.scale)
+
+
+def _balanced(positions: Array, gradients: Array) -> Array:
+    """Return the `P` that solves `P @ gradients @ P = positions`.
+
+    For a Gaussian that is the covariance, free of sampling error. Otherwise it is the geometric
+    mean of how wide the posterior is and how wide its curvature would have it.
+    """
+    half = root(positions)
+    return half @ np.linalg.solve(root(half @ gradients @ half), half)
