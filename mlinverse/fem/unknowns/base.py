@@ -77,3 +77,27 @@ def values_at(name: str, value: float | FunctionOfPoints, points: Array) -> Arra
             f"points in its argument of shape (3, N), but gave shape {values.shape}."
         )
     return np.broadcast_to(values.ravel(), len(points))
+
+
+def one_number(name: str, value: Any) -> float:
+    """Return `value` as one finite float."""
+    array = finite(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+    return array.item()
+
+
+def number_or_function(name: str, value: float | FunctionOfPoints) -> float | FunctionOfPoints:
+    if not callable(value) and np.size(value) != 1:
+        raise ValueError(f"{name} must be one number or a function of points, not an array.")
+    return value if callable(value) else one_number(name, value)
+
+
+def one_for_each(name: str, values: Array, count: int, things: str) -> Array:
+    """Return one value for each of `count` things, given that or one value for them all."""
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but there are {count} {things}. "
+            "Give one number, or one for each."
+        )
+    return np.broadcast_to(values, count)

@@ -1,0 +1,140 @@
+"""One unknown or a dict of them, as a model sees it."""
+
+from collections.abc import Iterator, Mapping
+from itertools import accumulate, pairwise
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from mlinverse.arrays import Array
+from mlinverse.bounds import Bounds
+from mlinverse.fem.hierarchy import MeshHierarchy
+from mlinverse.fem.space import Space
+from mlinverse.fem.unknowns.base import Embedding, Parametrisation, Unknown
+from mlinverse.fem.unknowns.scalar import Scalar
+from mlinverse.gaussian import Gaussian
+from mlinverse.io.field_data import Field, FieldData
+from mlinverse.io.mesh_data import MeshData
+
+_VALUES_AT_ONCE = 2**23
+
+
+class Joint:
+    """The unknowns of a model, one after the other in `x`.
+
+    Attributes:
+        is_dict: Whether the user named them, and so expects `m` to be a dict.
+        names: The name of each; `"m"` for a single unknown.
+        slices: The part of `x` that belongs to each.
+        parts: These slices by name; empty for a single unknown.
+        prior: The prior on all of `x`, before bounds.
+        bounds: The bounds on `x`, if there are any.
+    """
+
+    def __init__(
+        self, unknown: Unknown | Mapping[str, Unknown], meshes: MeshHierarchy, degree: int
+    ) -> None:
+        self.is_dict = isinstance(unknown, Mapping)
+        named = _by_name(unknown)
+        self.names = list(named)
+        self._meshes = meshes
+        self._numbers = {name for name, part in named.items() if isinstance(part, Scalar)}
+        self._bound = [part._bind(meshes, degree) for part in named.values()]
+        self._embeddings: dict[int, list[Embedding]] = {}
+        priors = [part.prior for part in self._bound]
+        ends = accumulate((prior.mean.size for prior in priors), initial=0)
+        self.slices = [slice(start, stop) for start, stop in pairwise(ends)]
+        self.parts = dict(zip(self.names, self.slices, strict=True)) if self.is_dict else {}
+        self.prior = Gaussian(
+            np.concatenate([prior.mean for prior in priors]),
+            np.concatenate([prior.std for prior in priors]),
+        )
+        self.bounds = _bounds(self._bound)
+
+    def embeddings(self, level: int) -> list[Embedding]:
+        """Return the embedding of each unknown on a level, built on first use."""
+        level %= len(self._meshes)
+        if level not in self._embeddings:
+            self._embeddings[level] = [part.embed(level) for part in self._bound]
+        return self._embeddings[level]
+
+    def fields(self, x: Array, level: int) -> dict[str, Any]:
+        """Return each unknown as a DOLFINx function. A `Scalar` in a dict is not a field."""
+        return {
+            name: _function(name, embedding.space, embedding.push(x[None, part])[0])
+            for name, part, embedding in self._fields(level)
+        }
+
+    def field_std(self, samples: Array, level: int) -> dict[str, Any]:
+        """Return the pointwise standard deviation of each field over the rows of `samples`."""
+        return {
+            name: _function(f"{name}_std", embedding.space, _spread(embedding, samples[:, part]))
+            for name, part, embedding in self._fields(level)
+        }
+
+    def field_data(self, x: Array, samples: Array | None, level: int) -> FieldData:
+        """Return the fields as arrays on the vertices or the cells of a level."""
+        cells, fields = self._meshes[level]._cells, {}
+        for name, part, embedding in self._fields(level):
+            if name in self._numbers:
+                continue
+            dofs = embedding.space.components[0].dofs
+            if on_cells := dofs.shape[1] == 1:
+                shown = dofs[:, 0]
+            else:  # a Lagrange element numbers its vertices first
+                shown = np.empty(len(cells.points), dtype=int)
+                shown[cells.vertices] = dofs[:, : cells.vertices.shape[1]]
+            std = None if samples is None else _spread(embedding, samples[:, part])[shown]
+            fields[name] = Field(embedding.push(x[None, part])[0, shown], std, on_cells)
+        # Copies, since a view would keep the mesh and its communicator alive.
+        mesh = MeshData(cells.points.copy(), cells.type.name, cells.vertices.copy())
+        return FieldData(mesh, fields)
+
+    def _fields(self, level: int) -> Iterator[tuple[str, slice, Embedding]]:
+        entries = zip(self.names, self.slices, self.embeddings(level), strict=True)
+        return (entry for entry in entries if not (self.is_dict and entry[0] in self._numbers))
+
+
+def _by_name(unknown: Any) -> dict[str, Unknown]:
+    named = dict(unknown) if isinstance(unknown, Mapping) else {"m": unknown}
+    if not named:
+        raise ValueError("The dict of unknowns is empty. Give it at least one entry.")
+    for name, part in named.items():
+        if not (isinstance(name, str) and name):
+            raise TypeError(f"The keys of a dict of unknowns must be names, but one is {name!r}.")
+        if not isinstance(part, Unknown):
+            kinds = "an Expansion, Matern, L2Field, Zones or Scalar"
+            wanted = f"unknown must be {kinds}, or a dict of these"
+            if isinstance(unknown, Mapping):
+                wanted = f"unknown[{name!r}] must be {kinds}"
+            given = "a class: call it" if isinstance(part, type) else f"a {type(part).__name__}"
+            raise TypeError(f"{wanted}, but is {given}.")
+    return named
+
+
+def _bounds(parts: list[Parametrisation]) -> Bounds | None:
+    sizes = [part.prior.mean.size for part in parts]
+    limits = np.repeat([part.limits for part in parts], sizes, axis=0)
+    index = np.flatnonzero(np.isfinite(limits).any(axis=1))
+    return Bounds(index, *limits[index].T) if len(index) else None
+
+
+def _function(name: str, space: Space, values: Array) -> Any:
+    function = dolfinx.fem.Function(space.functions, name=name)
+    function.x.array[:] = values
+    return function
+
+
+def _spread(embedding: Embedding, samples: Array) -> Array:
+    """Return the standard deviation of each degree of freedom, a few samples at a time."""
+    centre = samples.mean(axis=0)
+    offsets = samples - centre
+    if len(offsets) > len(centre):  # fewer rows with the same covariance
+        offsets = np.linalg.qr(offsets, mode="r")
+    middle, squares = embedding.push(centre[None]), np.zeros(embedding.space.size)
+    step = max(1, _VALUES_AT_ONCE // max(len(squares), len(centre)))
+    for start in range(0, len(offsets), step):
+        deviations = embedding.push(centre + offsets[start : start + step]) - middle
+        squares += np.einsum("ij,ij->j", deviations, deviations)
+    return np.sqrt(squares / max(len(samples) - 1, 1))

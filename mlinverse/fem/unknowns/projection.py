@@ -1,0 +1,141 @@
+"""L2 projections of functions of points onto each level."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mlinverse.arrays import Array, Indices
+from mlinverse.fem.hierarchy import MeshHierarchy
+from mlinverse.fem.space import Space, rows_matrix
+from mlinverse.fem.unknowns.mass import Mass
+from mlinverse.fem.unknowns.quadrature import (
+    chunks,
+    composite_rule,
+    cuts_for,
+    scattered_points,
+    spans,
+)
+
+type Functions = Callable[[Array], Array]  # from N rows of coordinates to the shape (n, N)
+
+_LEAST_POINTS = 2**13  # on a level, so that a narrow feature is not overlooked
+_MOST_POINTS = 2**19  # in one round of refinement, which a jump would keep going for ever
+_TOLERANCE = 1e-4  # on the worse of two rules, relative to a function's largest value
+_ALWAYS_PROJECTED = 4096  # cells
+_SMALL_DEFECT = 0.15  # between projection and interpolant, relative to the largest value
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The functions on one level.
+
+    Attributes:
+        matrix: Their degrees of freedom, one function in each row.
+        cuts: How often each cell must be cut for quadrature to resolve them.
+        defect: Projection minus interpolant on the last level that was projected, in columns,
+            or None if the two are far apart.
+        transfer: Takes `defect` to this level.
+    """
+
+    matrix: Array
+    cuts: Array
+    defect: Array | None
+    transfer: sparse.csr_array
+
+
+class Projector:
+    """Projects functions onto the Lagrange elements of each level; degree 0 takes cell averages.
+
+    Quadrature on a large mesh costs many times more than interpolation. But once a mesh resolves
+    the functions, the two differ by a smooth defect of order `h^(degree + 1)`. So from there on
+    a level is the interpolant plus the defect of the level before, scaled down.
+    """
+
+    def __init__(self, meshes: MeshHierarchy, functions: Functions, degree: int) -> None:
+        self.element = ("Lagrange", degree) if degree else ("DG", 0)
+        self._meshes, self._functions, self._degree = meshes, functions, degree
+        self._rule_degree = 2 * degree + 2
+        self._levels: list[_Level] = []
+        points = scattered_points(meshes[0]._cells, _LEAST_POINTS // 8)[0]
+        self._count = len(functions(points[:1]))
+        parts = [functions(points[span]) for span in spans(len(points), self._count)]
+        self._peaks = np.max([np.abs(part).max(axis=1) for part in parts], axis=0)
+
+    def __call__(self, level: int) -> tuple[Space, Array]:
+        """Return the space of a level, and the projection of each function as a row."""
+        while len(self._levels) <= level:
+            self._levels.append(self._next(self._meshes._space(len(self._levels), self.element)))
+        return self._meshes._space(level, self.element), self._levels[level].matrix
+
+    def _next(self, space: Space) -> _Level:
+        cuts = np.full(len(space.domain._cells), np.inf)
+        if self._levels:
+            before = self._levels[-1]
+            cuts[space.domain._children] = before.cuts[:, None] / 2
+            if before.defect is not None and len(cuts) > _ALWAYS_PROJECTED and cuts.max() <= 1:
+                transfer = space.prolongation @ before.transfer / 2 ** (self._degree + 1)
+                matrix = np.empty((self._count, space.size))
+                for span in spans(space.size, self._count):
+                    defect = transfer[span] @ before.defect
+                    np.add(self._functions(space.points[span]), defect.T, out=matrix[:, span])
+                return _Level(matrix, cuts, before.defect, transfer)
+        loads, cuts = self._loads(space, cuts)
+        matrix = np.ascontiguousarray(Mass(space).solve(loads).T)
+        identity = sparse.eye_array(space.size, format="csr")
+        return _Level(matrix, cuts, self._small_defect(space, matrix), identity)
+
+    def _small_defect(self, space: Space, matrix: Array) -> Array | None:
+        if not self._degree:
+            return None
+        defect = np.empty(matrix.shape[::-1])
+        for span in spans(space.size, self._count):
+            defect[span] = (matrix[:, span] - self._functions(space.points[span])).T
+        is_small = np.abs(defect).max(axis=0) <= _SMALL_DEFECT * np.abs(matrix).max(axis=1)
+        return defect if is_small.all() else None
+
+    def _loads(self, space: Space, known_cuts: Array) -> tuple[Array, Array]:
+        """Integrate the functions against each shape function, cutting cells until that settles."""
+        cells, dofs = space.domain._cells, space.components[0].dofs
+        loads, needed = np.zeros((space.size, self._count)), known_cuts.copy()
+
+        def points_per_cell(cuts: int) -> int:
+            return len(composite_rule(cells.type, self._rule_degree, 1)[1]) * cuts**cells.dimension
+
+        def add(chunk: Indices, integrals: Array) -> None:
+            rows, places = np.unique(dofs[chunk].ravel(), return_inverse=True)
+            gather = rows_matrix(np.ones((len(places), 1)), places, len(rows)).T
+            loads[rows] += gather @ integrals.reshape(-1, self._count)
+
+        def accept(which: Indices, cuts: int) -> None:
+            for chunk in chunks(which, self._count * points_per_cell(cuts)):
+                add(chunk, self._integrals(space, chunk, cuts))
+
+        cuts = cuts_for(cells, self._rule_degree, _LEAST_POINTS)
+        accept(np.flatnonzero(needed <= cuts), cuts)
+        doubtful = np.flatnonzero(needed > cuts)
+        while 0 < len(doubtful) * points_per_cell(2 * cuts) <= _MOST_POINTS:
+            for chunk in chunks(doubtful, self._count * points_per_cell(2 * cuts)):
+                rough, fine = (self._integrals(space, chunk, c) for c in (cuts, 2 * cuts))
+                centre, weight = composite_rule(cells.type, 1, 1)
+                allowed = _TOLERANCE * weight * cells.volumes(chunk, centre) * self._peaks
+                settled = (np.abs(fine - rough).max(axis=1) <= allowed).all(axis=1)
+                add(chunk[settled], fine[settled])
+                needed[chunk] = np.where(settled, cuts, np.inf)
+            doubtful, cuts = doubtful[needed[doubtful] > cuts], 2 * cuts
+        accept(doubtful, cuts)
+        return loads, needed
+
+    def _integrals(self, space: Space, chunk: Indices, cuts: int) -> Array:
+        """Return the integrals over some cells, with shape `(cells, shape functions, n)`."""
+        cells, element = space.domain._cells, space.components[0].element
+        reference, weights = composite_rule(cells.type, self._rule_degree, cuts)
+        total = np.zeros((len(chunk), element.dim, self._count))
+        for span in spans(len(weights), self._count):
+            points = cells.push_forward(chunk, reference[span])
+            values = self._functions(points.reshape(-1, points.shape[-1]))
+            shapes = element.tabulate(0, reference[span])[0, :, :, 0].T * weights[span]
+            tests = shapes * cells.volumes(chunk, reference[span])[:, None]
+            total += tests @ values.reshape(self._count, *points.shape[:2]).transpose(1, 2, 0)
+        return total

@@ -1,0 +1,44 @@
+"""An unknown that is one number."""
+
+import basix.ufl
+import numpy as np
+
+from mlinverse.arrays import positive_number
+from mlinverse.fem.hierarchy import MeshHierarchy
+from mlinverse.fem.unknowns.base import MatrixEmbedding, Parametrisation, Unknown, one_number
+from mlinverse.gaussian import Gaussian
+
+
+class Scalar(Unknown):
+    """One number, with the prior `N(mean, std**2)` cut off at the bounds.
+
+    Args:
+        mean: The most likely value, which lies within the bounds.
+        std: The standard deviation before the bounds are applied.
+        lower: The least value, if there is one.
+        upper: The greatest value, if there is one.
+    """
+
+    def __init__(
+        self, mean: float, std: float, lower: float | None = None, upper: float | None = None
+    ) -> None:
+        mean = one_number("mean", mean)
+        lower = -np.inf if lower in (None, -np.inf) else one_number("lower", lower)
+        upper = np.inf if upper in (None, np.inf) else one_number("upper", upper)
+        if lower >= upper:
+            raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
+        if not lower <= mean <= upper:
+            raise ValueError(
+                f"The mean {mean:g} lies outside the bounds {lower:g} and {upper:g}. "
+                "Give a mean between lower and upper."
+            )
+        self._prior = Gaussian([mean], positive_number("std", std))
+        self._limits = (lower, upper)
+
+    def _bind(self, meshes: MeshHierarchy, degree: int) -> Parametrisation:
+        element = basix.ufl.real_element(meshes[0]._cells.type, ())
+        return Parametrisation(
+            self._prior,
+            lambda level: MatrixEmbedding(meshes._space(level, element), np.ones((1, 1))),
+            self._limits,
+        )
