@@ -38,7 +38,8 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
             samples = partial(_laplace_samples, problem, state, run.seed)
         fit = _fit(plan, run, problem)
         objection = objection or _objection(plan, state, problem, verdict)
-        warnings = _warnings(problem, state, verdict)
+        if run.position.verdict is not None:  # a run that was cut short may well fit badly
+            warnings = _warnings(problem, state, verdict)
     if not objection and not verdict.error <= plan.tol:
         objection = f"the estimated error, {verdict.error:.2g}, is above tol={plan.tol:g}"
 
@@ -106,10 +107,10 @@ def _warnings(problem: InverseProblem, state: State, verdict: Verdict) -> list[s
             f"The finest mesh is too coarse for these data: its own error moves the answer by "
             f"about {verdict.mesh_error:.2g} posterior standard deviations. Add a level."
         )
-    if not verdict.problem and state.misfit > 1.5 + 3 / np.sqrt(problem.data.size):
+    if state.misfit > 1.5 + 3 / np.sqrt(problem.data.size):
         warnings.append(
             f"The fit is far worse than the stated noise: the misfit is {state.misfit:.3g} times "
-            "as large, so the error bars are too small. Check the noise, the units, the model "
+            "as large, so do not trust the error bars. Check the noise, the units, the model "
             "and the width of the prior."
         )
     return warnings

@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Fit:
-    """The data beside what the estimate predicts of them, and where they were measured."""
+    """The data beside what the estimate predicts of them.
+
+    `sensors` has a row for each datum: where it was measured, or NaN if it has no place.
+    """
 
     data: Array
     predicted: Array

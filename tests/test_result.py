@@ -100,6 +100,12 @@ def test_a_fit_as_good_as_the_noise_is_not():
         assert fit_line(mli.GaussNewton()).warnings == []
 
 
+def test_nor_is_the_fit_of_a_run_that_was_cut_short():
+    result = fit_line(mli.GradientDescent(), max_iterations=1)
+    assert result.history[-1].misfit > 3
+    assert result.warnings == []
+
+
 def test_what_a_result_lacks_is_explained(line):
     with pytest.raises(KeyError, match=r"Use result\.x"):
         line["k"]
@@ -247,6 +253,7 @@ def test_any_ranks_may_save(tmp_path):
             first.save("out")
             assert mli.load("out").x.size == 3
             second.save("out")
+            assert "matplotlib" not in sys.modules
         assert Path("out/result.nc").stat().st_ino == written
         first.save("together")
         assert mli.load("together").x.size == 2

@@ -29,8 +29,8 @@ class Maps:
     def __init__(self, mesh: MeshData, sensors: Array | None) -> None:
         self._mesh = mesh
         self._dim = mesh.points.shape[1]
-        self._sensors = np.empty((0, 2)) if sensors is None else charts.thinned(sensors)
-        self._sensor_count = 0 if sensors is None else len(sensors)
+        places = _places(sensors, self._dim)
+        self._sensors, self._sensor_count = charts.thinned(places), len(places)
         sides = np.ptp(mesh.points, axis=0)
         self._aspect = sides[1] / sides[0] if self._dim > 1 else 0.0
         self._is_to_scale = 1 / _TRUE_TO_SCALE <= self._aspect <= _TRUE_TO_SCALE
@@ -92,7 +92,8 @@ class Maps:
         if not self._sensor_count:
             return
         size = np.clip(45 / np.sqrt(len(y)), 0.8, 4.5)
-        label = f"{self._sensor_count:,} sensors" + (", from above" if self._dim == 3 else "")
+        label = f"{self._sensor_count:,} sensor{'s' * (self._sensor_count > 1)}"
+        label += ", from above" if self._dim == 3 else ""
         (dots,) = axes.plot(self._sensors[:, 0], y, "o", scalex=False, scaley=False, clip_on=False)
         dots.set(markersize=size, markeredgewidth=size / 7, color="white", markeredgecolor="black")
         dots.set(label=label, in_layout=False, zorder=3)
@@ -116,3 +117,10 @@ class Maps:
         for axes in panels:
             axes.ticklabel_format(axis="x", **_IN_FULL)
         self._mark_sensors(panels[0], np.zeros(len(self._sensors)))
+
+
+def _places(sensors: Array | None, dim: int) -> Array:
+    """Return each place once, however many times, components or experiments were measured there."""
+    if sensors is None:
+        return np.empty((0, dim))
+    return np.unique(sensors[np.isfinite(sensors).all(axis=1), :dim], axis=0)

@@ -6,26 +6,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import xarray as xr
 
 from mlinverse.history import from_columns, to_columns
 from mlinverse.io.field_data import Field, FieldData
+from mlinverse.io.marks import FORMAT, UNREADABLE, read_header
 from mlinverse.io.mesh_data import MeshData
 from mlinverse.io.names import STD, storable_names
 from mlinverse.methods.draws import Diagnostics
 from mlinverse.result import Fit, Result
 
-FORMAT = "mlinverse result"
 VERSION = 1
 
 _GROUPS = ("/", "/posterior", "/diagnostics", "/history", "/fit", "/mesh", "/fields")
 _TEXTS = ("method", "message", "first_failure")
 _PER_COORDINATE = ("ess", "rhat", "mcse")
 _PER_DATUM = ("data", "predicted", "noise_std")
-# What HDF5, and the code that interprets its content, raise for a file that is not as it should be.
-_UNREADABLE = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
 
 type Groups = Mapping[str, xr.Dataset]
 
@@ -43,7 +40,7 @@ def write(result: Result, tickets: list[str], path: Path) -> None:
     if (fit := result._fit) is not None:
         groups["/fit"] = _table("datum", {name: getattr(fit, name) for name in _PER_DATUM})
         if fit.sensors is not None:
-            groups["/fit"]["sensors"] = ("sensor", "axis"), fit.sensors
+            groups["/fit"]["sensors"] = ("datum", "axis"), fit.sensors
     if result._field_data is not None:
         groups["/mesh"], groups["/fields"] = _mesh_and_fields(result._field_data)
     groups["/"].attrs |= {"checksum": _checksum(groups), "tickets": " ".join(tickets)}
@@ -53,7 +50,7 @@ def write(result: Result, tickets: list[str], path: Path) -> None:
 def read(path: Path) -> Result:
     cure = "Give the folder that result.save wrote, or save the result again."
     try:
-        header = _header(path)
+        header = read_header(path)
         version = int(header["format_version"]) if header.get("format") == FORMAT else None
         if version is not None and version <= VERSION:
             with xr.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
@@ -63,7 +60,7 @@ def read(path: Path) -> Result:
                 return _result(groups)
     except PermissionError:
         raise
-    except _UNREADABLE as error:
+    except UNREADABLE as error:
         raise ValueError(f"{path} is damaged, or is not a saved result. {cure}") from error
     if version is None:
         raise ValueError(f"{path} is not a result that mlinverse saved. {cure}")
@@ -73,20 +70,6 @@ def read(path: Path) -> Result:
             f"({VERSION}). Upgrade mlinverse."
         )
     raise ValueError(f"{path} is damaged, or was edited: its checksum is wrong. {cure}")
-
-
-def read_tickets(path: Path) -> list[str] | None:
-    """Return the calls of `save` that a file has served, or `None` if it is no saved result."""
-    try:
-        header = _header(path)
-    except _UNREADABLE:
-        return None
-    return str(header.get("tickets", "")).split() if header.get("format") == FORMAT else None
-
-
-def _header(path: Path) -> dict[str, Any]:
-    with h5py.File(path, "r") as file:
-        return {name: np.asarray(value).flat[0] for name, value in file.attrs.items()}
 
 
 def _checksum(groups: Groups) -> int:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from mlinverse.arrays import Array
 from mlinverse.io.atomic import remove_drafts, write_atomically
-from mlinverse.io.marks import is_marked
+from mlinverse.io.marks import is_marked, read_tickets
 from mlinverse.parallel import Team
 from mlinverse.result import Result
 
@@ -43,26 +43,21 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 
 def save(result: Result, folder: Path, truth: Array | None) -> None:
-    from mlinverse.io import netcdf
-
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Give result.save a folder.")
     result._saves[folder.resolve()] += 1
     ticket = f"{result._token}-{result._saves[folder.resolve()]}"
     folder.mkdir(parents=True, exist_ok=True)
     with _turn(folder):
-        tickets = netcdf.read_tickets(folder / DATA)
+        tickets = read_tickets(folder / DATA)
         if tickets is None and os.path.lexists(folder / DATA):
             raise _in_the_way(folder / DATA)
         if ticket not in (tickets := tickets or []):
-            tickets = [*tickets[-_TICKETS_KEPT:], ticket]
-            _write(result, folder, truth, partial(netcdf.write, result, tickets))
+            _write(result, folder, truth, [*tickets[-_TICKETS_KEPT:], ticket])
 
 
-def _write(
-    result: Result, folder: Path, truth: Array | None, write_data: Callable[[Path], None]
-) -> None:
-    from mlinverse.io import plots, vtu
+def _write(result: Result, folder: Path, truth: Array | None, tickets: list[str]) -> None:
+    from mlinverse.io import netcdf, plots, vtu
 
     writers: dict[Path, Callable[[Path], object]] = {
         folder / PICTURE: lambda path: plots.render(plots.draw(result, truth), path)
@@ -76,7 +71,7 @@ def _write(
         for name in (DATA, PICTURE, FIELDS):
             remove_drafts(folder / name)
     # The data come last: their ticket says that everything is in place.
-    write_atomically({**writers, folder / DATA: write_data})
+    write_atomically({**writers, folder / DATA: partial(netcdf.write, result, tickets)})
     if result._field_data is None and is_marked(folder / FIELDS):
         (folder / FIELDS).unlink(missing_ok=True)
 
