@@ -14,7 +14,6 @@ import xarray as xr
 import mlinverse as mli
 from mlinverse.summary import describe_values
 
-STORED = Path(__file__).parent / "data" / "result-v1"
 TIMES = np.linspace(0, 1, 20)
 NOISE = 0.1 * np.random.default_rng(0).standard_normal(20)
 
