@@ -64,46 +64,56 @@ def solve(
     """
     started = time.monotonic()
     team = Team(comm)
-
     with team.together():
         plan = checked_plan(problem, method, tol, schedule, team)
-        request = Request.checked(plan, seed, checkpoint, max_iterations, max_time)
+        request = Request.checked(plan, seed, checkpoint, max_iterations, max_time).agreed(team)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of a record, but is {callback!r}.")
-    request = request.agreed(team)
+        # Where ranks run separate problems, one display is still enough.
+        is_shown = launch.RANK == 0 if progress is None else progress and team.rank == 0
+        with Progress(is_shown) as display:
+            result = conclude(plan, *_loop(plan, request, callback, display, started))
+        for warning in result.warnings if team.rank == 0 else ():
+            warnings.warn(warning, stacklevel=2)
+    return result
 
-    saved = Checkpoint(request.checkpoint, request.identity, plan.evaluator)
+
+def _loop(
+    plan: Plan,
+    request: Request,
+    callback: Callable[[Record], object] | None,
+    display: Progress,
+    started: float,
+) -> tuple[Run, list[Record], str]:
+    """Iterate until the plan gives its verdict, or there is a reason, returned last, to stop."""
+    evaluator = plan.evaluator
+    saved = Checkpoint(request.checkpoint, request.identity, evaluator)
     run, history = saved.load(request.seed) or (_begin(plan, request.seed), [])
-    plan.evaluator.tally, plan.evaluator.witness = run.tally, run.witness
-    origin = started - (history[-1].seconds if history else 0.0)
+    evaluator.tally, evaluator.witness = run.tally, run.witness
+    if history:
+        display.note(f"Resuming from {request.checkpoint} after {len(history)} iterations.")
+    earlier = history[-1].seconds if history else 0.0
 
-    def report(run: Run, stepped: State) -> tuple[float, float]:
-        """Tell file, screen and user of an iteration. Return its time, and the time taken."""
-        saved.offer(run, history)
-        display.update(history[-1])
+    def report(record: Record, state: State) -> float:
+        """Tell the user of an iteration, and return the time that this call has taken."""
+        display.update(record)
         if callback is not None:
-            callback(replace(history[-1], x=problem._to_x(stepped.z).copy()))
-        return history[-1].seconds, time.monotonic() - started
+            callback(replace(record, x=evaluator.problem._to_x(state.z).copy()))
+        return time.monotonic() - started
 
-    # Where ranks run separate problems, one display is still enough.
-    display = Progress(launch.RANK == 0 if progress is None else progress and team.rank == 0)
-    with saved.guarding(), display:
+    with saved.guarding():
         if not history:  # a path that cannot be written is to fail now, not hours later
-            with team.together():
-                saved.offer(run, history)
+            saved.offer(run, history)
         cut_short = _reason_to_stop(history, request, 0.0)
         while run.position.verdict is None and not cut_short:
             position = run.position
             stepped, run = _iterate(plan, run)
-            history.append(_record(plan, len(history), position, stepped, origin))
-            seconds, taken = team.each(partial(report, run, stepped))[0]  # by rank 0's clock
-            history[-1] = replace(history[-1], seconds=seconds)
+            history.append(_record(plan, len(history), position, stepped, started - earlier))
+            saved.offer(run, history)
+            taken = evaluator.team.each(partial(report, history[-1], stepped))[0]
+            history[-1] = replace(history[-1], seconds=earlier + taken)  # by rank 0's clock
             cut_short = _reason_to_stop(history, request, taken)
-
-    result = conclude(plan, run, history, cut_short)
-    for warning in result.warnings if team.rank == 0 else ():
-        warnings.warn(warning, stacklevel=2)
-    return result
+    return run, history, cut_short
 
 
 def _begin(plan: Plan, seed: int | None) -> Run:

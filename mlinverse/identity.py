@@ -22,8 +22,10 @@ _REPEATS = 8
 def describe(plan: Plan) -> dict[str, Any]:
     """Return the arguments of a run. Vectors are sketched, so that rounding can be forgiven."""
     problem = plan.evaluator.problem
-    settings = {
-        "method": repr(plan.method),
+    options = {name.lstrip("_"): repr(value) for name, value in vars(plan.method).items()}
+    settings = options | {
+        "kind of problem": "objective" if isinstance(problem, Objective) else "inverse problem",
+        "method": type(plan.method).__name__,
         "tol": plan.tol,
         "schedule": hashlib.sha256(plan.signature.encode()).hexdigest(),
     }
@@ -43,14 +45,14 @@ def describe(plan: Plan) -> dict[str, Any]:
 
 
 def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
-    """Name the entries in which two descriptions differ."""
+    """Name the entries in which two descriptions differ. An older one may lack some."""
 
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
             return bool(np.abs(a - b).max() <= _ROUNDING * np.abs(a).max())
         return a is b or bool(np.array_equal(a, b))
 
-    return ", ".join(name for name in ours if not same(ours[name], theirs.get(name)))
+    return ", ".join(name for name in ours if name in theirs and not same(ours[name], theirs[name]))
 
 
 def is_same_model(evaluator: Evaluator, witness: Witness | None) -> bool:

@@ -23,10 +23,32 @@ _ECHO_PATIENCE = 15.0
 
 def _find_world() -> Any:
     try:
+        import mpi4py
+
+        # MPICH aborts in Open MPI's mpirun with no advice, so look at the library before it starts.
+        is_deferred = "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules
+        if is_deferred:
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError):  # mpi4py raises the latter when it finds no MPI library
         return None
+    if is_deferred and not MPI.Is_initialized():
+        if MPI.get_vendor()[0] == "MPICH" and "pmix" not in MPI.Get_library_version().lower():
+            raise _foreign_launcher("MPICH")
+        MPI.Init_thread()
     return MPI.COMM_WORLD
+
+
+def _launched() -> int:
+    return max(int(os.environ.get(name) or 1) for name in _SIZE_VARIABLES)
+
+
+def _foreign_launcher(vendor: str) -> RuntimeError:
+    return RuntimeError(
+        f"mpirun started {_launched()} processes, but each of them is alone: this mpirun belongs "
+        f"to another MPI than the one Python uses ({vendor}). Use the mpirun installed with "
+        "mpi4py: activate the environment, or call the one in its bin folder."
+    )
 
 
 WORLD = _find_world()
@@ -39,30 +61,22 @@ SIZE: int = 1 if WORLD is None else WORLD.size
 def prepare() -> None:
     """Set this process up as one rank of a job."""
     _check_launcher()
-    # Under `mpirun -n 1` too, so that it rounds exactly as more ranks do.
-    if SIZE > 1 or any(name in os.environ for name in _SIZE_VARIABLES):
-        _limit_threads()
     if SIZE > 1:
         sys.excepthook = _abort_on_uncaught
 
 
 def _check_launcher() -> None:
     """Refuse to run as one of several processes that cannot see each other."""
-    launched = max(int(os.environ.get(name) or 1) for name in _SIZE_VARIABLES)
-    if launched == 1 or SIZE > 1:
+    if _launched() == 1 or SIZE > 1:
         return
     if WORLD is None:
         raise RuntimeError(
-            f"mpirun started {launched} processes, but mpi4py or its MPI library is missing. "
+            f"mpirun started {_launched()} processes, but mpi4py or its MPI library is missing. "
             "Install mpi4py, or run without mpirun."
         )
     from mpi4py import MPI
 
-    raise RuntimeError(
-        f"mpirun started {launched} processes, but each of them is alone: this mpirun belongs to "
-        f"another MPI than the one Python uses ({MPI.get_vendor()[0]}). Use the mpirun installed "
-        "with mpi4py: activate the environment, or call the one in its bin folder."
-    )
+    raise _foreign_launcher(MPI.get_vendor()[0])
 
 
 def _limit_threads() -> None:
@@ -97,3 +111,9 @@ def _abort_on_uncaught(
     kind: type[BaseException], error: BaseException, trace: TracebackType | None
 ) -> None:
     abort(error)
+
+
+# Before NumPy loads, where possible: each BLAS starts a thread per core, in every rank.
+# Under `mpirun -n 1` too, so that it rounds exactly as more ranks do.
+if SIZE > 1 or any(name in os.environ for name in _SIZE_VARIABLES):
+    _limit_threads()

@@ -9,11 +9,12 @@ from pathlib import Path
 import psutil
 
 LIMIT_VARIABLE = "MLINVERSE_MEMORY_LIMIT"
-# How MPICH and its relatives, Open MPI and MVAPICH say how many ranks share this machine.
+# How MPICH and its relatives, Open MPI, MVAPICH and Slurm say how many ranks share this machine.
 _NEIGHBOUR_VARIABLES = (
     "MPI_LOCALNRANKS",
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MV2_COMM_WORLD_LOCAL_SIZE",
+    "SLURM_NTASKS_PER_NODE",
 )
 
 

@@ -14,13 +14,23 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import numpy as np
+
 from mlinverse import launch
 
-# A rank that holds an error waits this long for busy ranks before it ends the job.
+# A rank that holds an error waits this long for busy ranks before it ends the job...
 _PATIENCE = 3.0
+# ...and this long for ranks that have yet to call solve.
+_FIRST_PATIENCE = 15.0
 # A rank that waits this long at its first meeting says so.
 _OVERDUE = 60.0
-_SPIN = 2e-3
+# A waiting rank spins this long, and then sleeps for this share of the time it has waited.
+_SPIN = 1e-4
+_NAP_SHARE = 0.03
+_LONGEST_NAP = 2e-3
+# Messages are counted in words of 16 bytes, since MPI 3 counts only to 2^31.
+_WORD = np.dtype(complex)
+_BULKY = 2**16
 
 
 @dataclass(frozen=True)
@@ -37,19 +47,17 @@ class Team:
 
     def __init__(self, comm: Any = None) -> None:
         comm = launch.WORLD if comm is None else comm
-        if comm is not None and not (hasattr(comm, "Ibarrier") and comm):
+        if comm is not None and not (hasattr(comm, "Iallgather") and comm):
             raise TypeError(
                 f"comm must be an mpi4py communicator that holds this rank, but is {comm!r}."
             )
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self._stop: BaseException | None = None
+        self._is_broken_up = False
         self._in_task = False
         self._has_met = False
-        if self.size > 1:
-            from mpi4py.util import pkl5
-
-            self._comm = pkl5.Intracomm(comm)  # for messages above 2 GB
+        self._comm = comm
 
     def share(self, count: int) -> range:
         """Return this rank's part of `count` items. A single item is always rank 0's."""
@@ -100,31 +108,60 @@ class Team:
         outcomes = self._meet(outcome)
         for rank, news in enumerate(outcomes):
             if isinstance(news, _Raised):
-                launch.assign_report(news.error, here=False)
                 news.error.add_note(f"Raised on rank {rank}.")
-                raise news.error
+                self._raise_with_others(news.error, report=False)
         for rank, news in enumerate(outcomes):
             if isinstance(news, _Left):
-                raise RuntimeError(
+                error = RuntimeError(
                     f"The script has ended on rank {rank}, but rank {self.rank} needs it in solve. "
                     "Call solve on every rank, or pass comm=MPI.COMM_SELF to run it on one."
                 )
+                is_first = all(isinstance(other, _Left) for other in outcomes[: self.rank])
+                self._raise_with_others(error, report=is_first)
         return outcomes
 
     def _fail(self, error: BaseException) -> NoReturn:
-        if self.size > 1:
-            outcomes = self._meet(_Raised(_portable(error)), None if error is self._stop else error)
-            is_first = not any(isinstance(news, _Raised) for news in outcomes[: self.rank])
-            launch.assign_report(error, here=is_first)
+        if self.size == 1 or self._is_broken_up:
+            raise error
+        outcomes = self._meet(_Raised(_portable(error)), None if error is self._stop else error)
+        is_first = not any(isinstance(news, _Raised) for news in outcomes[: self.rank])
+        self._raise_with_others(error, report=is_first)
+
+    def _raise_with_others(self, error: BaseException, report: bool) -> NoReturn:
+        self._is_broken_up = True
+        launch.assign_report(error, here=report)
         raise error
 
     def _meet(self, news: object, error: BaseException | None = None) -> list[Any]:
+        """Return every rank's news. With an `error` in hand, do not wait long for them."""
+        self._is_broken_up = True  # should Ctrl-C end this meeting, no other can follow it
+        outcomes = self._exchange(news, error)
+        self._is_broken_up = False
+        return outcomes
+
+    def _exchange(self, news: object, error: BaseException | None) -> list[Any]:
+        words = _packed(news)
+        count, counts = np.array([len(words)]), np.empty(self.size, int)
+        self._wait(self._comm.Iallgather(count, counts), error)
+        self._has_met = True
+        if not counts.any():
+            return [None] * self.size
+        gathered = np.empty(counts.sum(), _WORD)
+        request = self._comm.Iallgatherv(words, (gathered, counts))
+        if len(gathered) > _BULKY:  # data move only while a rank is inside MPI
+            request.Wait()
+        self._wait(request)
+        return [
+            pickle.loads(gathered[end - length : end].data) if length else None
+            for length, end in zip(counts, np.cumsum(counts), strict=True)
+        ]
+
+    def _wait(self, request: Any, error: BaseException | None = None) -> None:
         """Sleep while waiting: MPI's own wait spins, and takes the core from a working rank."""
-        request = self._comm.Ibarrier()
         start = time.monotonic()
         while not request.Test():
             waited = time.monotonic() - start
-            if error is not None and waited > _PATIENCE:
+            if error is not None and waited > (_PATIENCE if self._has_met else _FIRST_PATIENCE):
                 launch.abort(error)
             if waited > _OVERDUE and not self._has_met:
                 self._has_met = True
@@ -133,10 +170,13 @@ class Team:
                     file=sys.stderr,
                     flush=True,
                 )
-            if waited > _SPIN or self.size > 2:
-                time.sleep(min(waited / 20, 2e-3))
-        self._has_met = True
-        return self._comm.allgather(news)
+            if waited > _SPIN:
+                time.sleep(min(_NAP_SHARE * waited, _LONGEST_NAP))
+
+
+def _packed(news: object) -> np.ndarray:
+    data = b"" if news is None else pickle.dumps(news, pickle.HIGHEST_PROTOCOL)
+    return np.frombuffer(data + bytes(-len(data) % _WORD.itemsize), _WORD)
 
 
 def _meet_before_leaving() -> None:

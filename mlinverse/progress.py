@@ -3,6 +3,7 @@
 import shutil
 import sys
 import time
+from typing import Self
 
 import numpy as np
 
@@ -27,8 +28,13 @@ class Progress:
         if self._shown is None or record.level != self._shown.level or time.monotonic() > self._due:
             self._show(record)
 
-    def __enter__(self) -> None:
-        pass
+    def note(self, line: str) -> None:
+        """Show a line before the first record."""
+        if self._enabled:
+            print(line, file=sys.stderr, flush=True)
+
+    def __enter__(self) -> Self:
+        return self
 
     def __exit__(self, *exception: object) -> None:
         if self._latest is not None and self._latest is not self._shown:

@@ -30,8 +30,7 @@ _TIME_SHARE = 0.02
 class Run:
     """All that the next iteration depends on.
 
-    The names and fields of the classes that it holds are the checkpoint format. To change one,
-    raise `io.checkpoint.VERSION` and migrate the older files.
+    The classes that it holds are the checkpoint format: see `io.checkpoint` before changing one.
     """
 
     seed: int

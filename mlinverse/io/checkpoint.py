@@ -2,8 +2,13 @@
 
 The member `header` is JSON: the format's name and version, and a tree whose nodes are
 `{"type": ..., "fields": ...}`, `{"tuple": ...}`, `{"dict": ...}`, `{"array": member}`,
-`{"stack": member}` (a tuple of like arrays), numbers, strings and null. The archive's checksums
-reveal damage.
+`{"stack": member}` (a tuple of like arrays), lists, numbers, strings and null. The archive's
+checksums reveal damage.
+
+The names of the stored classes and of their fields are part of the format. Files outlive two kinds
+of change: a field that has gone is dropped, and a new one takes its default. Any change raises
+`VERSION`, so that older releases refuse the new files. tests/checkpoints/ has files of every
+version, which must all resume: rewrite the tree of an older one here if they do not.
 """
 
 import json
@@ -20,7 +25,7 @@ VERSION = 1
 
 
 def write_checkpoint(path: Path, content: Any) -> None:
-    """Store a tree of dataclasses, tuples, dicts, arrays and plain values."""
+    """Store a tree of dataclasses, tuples, lists, dicts, arrays and plain values."""
     arrays: dict[str, Any] = {}
     header = json.dumps({"format": FORMAT, "version": VERSION, "content": _encode(content, arrays)})
 
@@ -42,7 +47,7 @@ def read_checkpoint[T](path: Path, kind: type[T]) -> T:
                 if header["format"] != FORMAT or archive.zip is None or archive.zip.testzip():
                     raise ValueError("not a sound checkpoint")
                 if header["version"] <= VERSION:
-                    return kind(**_decode({"dict": header["content"]["fields"]}, archive, types))
+                    return _decode(header["content"] | {"type": kind.__name__}, archive, types)
         except MemoryError:
             raise
         except Exception:  # zipfile, zlib, NumPy and JSON each have their own ways to fail
@@ -56,7 +61,8 @@ def read_checkpoint[T](path: Path, kind: type[T]) -> T:
 def _classes_within(hint: Any, found: dict[str, type]) -> dict[str, type]:
     """Add to `found`, by name, the dataclasses that a value of the type `hint` can hold."""
     parts = list(get_args(hint))
-    if isinstance(hint, type) and is_dataclass(hint) and hint.__name__ not in found:
+    if isinstance(hint, type) and is_dataclass(hint) and hint not in found.values():
+        assert hint.__name__ not in found, f"Two stored classes are named {hint.__name__}."
         found[hint.__name__] = hint
         parts += [*get_type_hints(hint).values(), *hint.__subclasses__()]
     for part in parts:
@@ -81,13 +87,16 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         if value and all(isinstance(v, np.ndarray) and v.shape == value[0].shape for v in value):
             return {"stack": stored(np.stack(value))}
         return {"tuple": [_encode(part, arrays) for part in value]}
+    if isinstance(value, list):
+        return [_encode(part, arrays) for part in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _decode(node: Any, archive: Any, types: dict[str, type]) -> Any:
     match node:
         case {"type": name, "fields": parts}:
-            return types[name](**_decode({"dict": parts}, archive, types))
+            known = [field.name for field in fields(types[name]) if field.name in parts]
+            return types[name](**{key: _decode(parts[key], archive, types) for key in known})
         case {"array": member}:
             return archive[member]
         case {"stack": member}:
@@ -96,4 +105,6 @@ def _decode(node: Any, archive: Any, types: dict[str, type]) -> Any:
             return tuple(_decode(part, archive, types) for part in parts)
         case {"dict": parts}:
             return {key: _decode(part, archive, types) for key, part in parts.items()}
+        case list():
+            return [_decode(part, archive, types) for part in node]
     return node
