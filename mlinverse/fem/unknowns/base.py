@@ -53,11 +53,13 @@ class Parametrisation:
         prior: The prior of its part of `x`, with independent coordinates.
         embed: Builds its embedding on a level.
         limits: The bounds on each coordinate.
+        note: What a user should be told about it, if anything.
     """
 
     prior: Gaussian
     embed: Callable[[int], Embedding]
     limits: tuple[float, float] = (-np.inf, np.inf)
+    note: str = ""
 
 
 class Unknown(ABC):

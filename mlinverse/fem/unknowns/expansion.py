@@ -71,7 +71,7 @@ class Expansion(Unknown):
         output = self._basis(as_dolfinx_points(points))
         is_plain = type(output) is np.ndarray and output.dtype == float
         # The full check makes copies, which would double the time for a large basis.
-        if not (is_plain and np.isfinite(np.sum(output))):
+        if not (is_plain and np.isfinite(np.asarray(output).sum())):
             output = finite("The output of basis", output)
         values = np.atleast_2d(output)
         if values.shape[1:] != (len(points),) or not len(values):

@@ -30,6 +30,7 @@ class Joint:
         parts: These slices by name; empty for a single unknown.
         prior: The prior on all of `x`, before bounds.
         bounds: The bounds on `x`, if there are any.
+        notes: What a user should be told about some of them, by name.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Joint:
             np.concatenate([prior.std for prior in priors]),
         )
         self.bounds = _bounds(self._bound)
+        self.notes = {name: p.note for name, p in zip(named, self._bound, strict=True) if p.note}
 
     def embeddings(self, level: int) -> list[Embedding]:
         """Return the embedding of each unknown on a level, built on first use."""

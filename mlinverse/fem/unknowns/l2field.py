@@ -1,18 +1,13 @@
 """An unknown that is any finite element function, penalised by its L2 norm."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from mlinverse.arrays import Array, positive_number
+from mlinverse.arrays import positive_number
 from mlinverse.fem.hierarchy import MeshHierarchy
-from mlinverse.fem.space import Space
 from mlinverse.fem.unknowns.base import Embedding, MatrixEmbedding, Parametrisation, Unknown
-from mlinverse.fem.unknowns.mass import Mass
+from mlinverse.fem.unknowns.mass import LINEAR, Mass, ProjectedEmbedding
 from mlinverse.gaussian import Gaussian
-
-_LINEAR = ("Lagrange", 1)
 
 
 class L2Field(Unknown):
@@ -30,32 +25,16 @@ class L2Field(Unknown):
 
     def _bind(self, meshes: MeshHierarchy, degree: int) -> Parametrisation:
         finest = len(meshes) - 1
-        mass = Mass(meshes._space(finest, _LINEAR)).matrix
+        mass = Mass(meshes._space(finest, LINEAR)).matrix
         loads = {finest: mass}
 
         def embed(level: int) -> Embedding:
-            space = meshes._space(level, _LINEAR)
+            space = meshes._space(level, LINEAR)
             if level == finest:
                 return MatrixEmbedding(space, sparse.eye_array(space.size, format="csr"))
             for fine in range(min(loads), level, -1):
-                loads[fine - 1] = loads[fine] @ meshes._space(fine, _LINEAR).prolongation
-            return _Projection(space, loads[level], Mass(space))
+                loads[fine - 1] = loads[fine] @ meshes._space(fine, LINEAR).prolongation
+            return ProjectedEmbedding(space, loads[level])
 
         lumped = mass.sum(axis=1)
         return Parametrisation(Gaussian(0.0, self._std / np.sqrt(lumped)), embed)
-
-
-@dataclass(frozen=True)
-class _Projection:
-    """The function of `space` whose integrals against its shape functions are `x @ loads`."""
-
-    space: Space
-    loads: sparse.csr_array
-    mass: Mass
-
-    def push(self, x: Array) -> Array:
-        return self.mass.solve(np.atleast_2d(x @ self.loads).T).T.reshape(*x.shape[:-1], -1)
-
-    def pull(self, weights: Array) -> Array:
-        solved = self.mass.solve(np.atleast_2d(weights).T)
-        return (self.loads @ solved).T.reshape(*weights.shape[:-1], -1)

@@ -11,6 +11,7 @@ from mlinverse.arrays import Array
 from mlinverse.fem.space import Space
 from mlinverse.fem.unknowns.quadrature import composite_rule
 
+LINEAR = ("Lagrange", 1)
 # By dimension, the size up to which a factorisation beats some 25 steps of conjugate gradients.
 _FACTORISED_UP_TO = {1: np.inf, 2: 20_000, 3: 3_000}
 
@@ -42,3 +43,18 @@ class Mass:
     @cached_property
     def _factors(self) -> Any:
         return splu(self.matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+
+
+class ProjectedEmbedding:
+    """The function of `space` whose integrals against its shape functions are `x @ loads`."""
+
+    def __init__(self, space: Space, loads: sparse.sparray) -> None:
+        self.space = space
+        self._mass = Mass(space)
+        self._loads = sparse.csr_array(loads)
+
+    def push(self, x: Array) -> Array:
+        return self._mass.solve(self._loads.T @ x.T).T
+
+    def pull(self, weights: Array) -> Array:
+        return (self._loads @ self._mass.solve(weights.T)).T

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import basix
 import numpy as np
@@ -81,7 +82,7 @@ def _shares_by_group(zones: Sequence[Zone], domain: Domain) -> sparse.csr_array:
     """Return the share of each cell, in rows, that each zone holds."""
     groups, owner = domain._cell_groups, np.full(len(domain._cells), -1)
     for number, zone in enumerate(zones):
-        tags = zone if isinstance(zone, tuple | list) and zone else [zone]
+        tags: Sequence[Any] = zone if isinstance(zone, tuple | list) and zone else [zone]
         members = np.concatenate([groups[tag] for tag in tags])
         if (other := owner[members].max(initial=-1)) >= 0:
             raise ValueError(
