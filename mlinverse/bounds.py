@@ -16,6 +16,11 @@ class Bounds:
     lower: Array
     upper: Array
 
+    def clip(self, x: Array) -> Array:
+        inside = x.copy()
+        inside[..., self.index] = x[..., self.index].clip(self.lower, self.upper)
+        return inside
+
     def truncate(self, free: Array, mean: Array, std: Array) -> tuple[Array, Array]:
         """Map each quantile of `N(mean, std^2)` to that of the truncated distribution.
 

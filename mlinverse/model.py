@@ -62,6 +62,10 @@ class Model(ABC):
         """Return each part of the unknown as a DOLFINx function on a level."""
         raise ValueError("Only a PDEModel has fields. Use result.x for this model.")
 
+    def _field_std(self, samples: Array, index: int) -> dict[str, Any]:
+        """Return the spread of each part over `samples`, as a DOLFINx function on a level."""
+        raise ValueError("Only a PDEModel has fields. Use result.std for this model.")
+
     def _field_data(self, x: Array, samples: Array | None, index: int) -> FieldData | None:
         """Return the fields and their spread as plain arrays, if the model has fields."""
         return None
@@ -101,6 +105,21 @@ class Model(ABC):
         if rows.shape[1:] != (size,) or not len(rows):
             raise ValueError(f"x has shape {np.shape(x)}, but must be ({size},) or (M, {size}).")
         return rows
+
+
+@dataclass(frozen=True)
+class BoundedLevel:
+    """A level that sees each coordinate of `x` inside its bounds."""
+
+    level: Level
+    bounds: Bounds
+
+    def forward(self, x: Array) -> Array:
+        return self.level.forward(self.bounds.clip(x))
+
+    def adjoint(self, x: Array, w: Array) -> Array:
+        inside = self.bounds.clip(x)
+        return self.level.adjoint(inside, w) * (inside == x)
 
 
 class FunctionModel(Model):

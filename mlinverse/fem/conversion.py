@@ -20,7 +20,7 @@ def from_arrays(data: MeshData) -> Domain:
     mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, data.cells, element, data.points)
     new_cell = np.argsort(mesh.topology.original_cell_index)
     new_vertex = np.argsort(mesh.geometry.input_global_indices)
-    cells = {tag: np.sort(new_cell[rows]) for tag, rows in data.cell_groups.items()}
+    cells: dict[int, Indices] = {t: np.sort(new_cell[c]) for t, c in data.cell_groups.items()}
     sides = {
         tag: sides_with_vertices(Cells(mesh), new_vertex[facets])
         for tag, facets in data.facet_groups.items()

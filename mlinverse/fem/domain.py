@@ -125,4 +125,9 @@ def _refine(mesh: Any, cells: Cells) -> tuple[Any, Indices]:
     for dimension in range(1, cells.dimension):
         mesh.topology.create_entities(dimension)
     fine = dolfinx.mesh.uniform_refine(mesh)
-    return fine, fine.topology.original_cell_index // 2**cells.dimension
+    parents = fine.topology.original_cell_index // 2**cells.dimension
+    # uniform_refine gives every mesh three coordinates, so a flat one has to be made again.
+    points = fine.geometry.x[:, : mesh.geometry.dim]
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    flat = dolfinx.mesh.create_mesh(mesh.comm, fine.geometry.dofmaps[0], element, points)
+    return flat, parents[flat.topology.original_cell_index]

@@ -1,0 +1,142 @@
+"""Assembles a form again only when one of its inputs has changed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from scipy import sparse
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import BesselFunction, Coefficient, Constant, FloatValue, Power
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from mlinverse.arrays import Array
+from mlinverse.fem.jit import compile_form
+
+
+class Input:
+    """A DOLFINx function or constant whose value changes, and a count of its changes."""
+
+    def __init__(self, symbol: Any) -> None:
+        self.symbol = symbol
+        self.values: Array = symbol.value if isinstance(symbol, Constant) else symbol.x.array
+        self.version = 0
+
+    def set(self, values: Array | float) -> None:
+        if (self.values != values).any():
+            self.values[...] = values
+            self.version += 1
+
+
+def inputs_of(form: Any, inputs: Iterable[Input]) -> list[Input]:
+    """Return those of `inputs` that a form, an integral or an expression holds."""
+    held = {id(symbol) for symbol in extract_type(form, (Coefficient, Constant))}
+    return [candidate for candidate in inputs if id(candidate.symbol) in held]
+
+
+class Assembled(ABC):
+    """The entries of a form. Integrals that hold no input are assembled once.
+
+    Attributes:
+        version: Changes whenever the entries do.
+    """
+
+    _entries: Array
+
+    def __init__(self, form: ufl.Form, inputs: Iterable[Input]) -> None:
+        self.form = form
+        self.version = 0
+        self._inputs = inputs_of(form, inputs)
+        self._seen: list[int] | None = None
+        self._fixed_entries: Array | float = 0.0
+        self._varying: list[Any] = []
+
+    def entries(self) -> Array:
+        """Return the entries for the inputs as they are now. The next call may overwrite them."""
+        versions = [source.version for source in self._inputs]
+        if versions != self._seen:
+            if self._seen is None:
+                self._prepare()
+            self._entries[...] = self._fixed_entries
+            for part in self._varying:
+                self._add(part)
+            self._seen = versions
+            self.version += 1
+        return self._entries
+
+    def _prepare(self) -> None:
+        integrals = self.form.integrals()
+        fixed = _compiled([i for i in integrals if not inputs_of(i, self._inputs)])
+        self._varying = _compiled([i for i in integrals if inputs_of(i, self._inputs)])
+        self._allocate(fixed + self._varying)
+        for part in fixed:
+            self._add(part)
+            self._fixed_entries = self._entries.copy() if self._varying else self._entries
+
+    @abstractmethod
+    def _allocate(self, parts: list[Any]) -> None:
+        """Make `_entries`, all zero, with room for these compiled forms."""
+
+    @abstractmethod
+    def _add(self, part: Any) -> None:
+        """Add a compiled form to `_entries`."""
+
+
+class Number(Assembled):
+    def _allocate(self, parts: list[Any]) -> None:
+        self._entries = np.zeros(())
+
+    def _add(self, part: Any) -> None:
+        self._entries += dolfinx.fem.assemble_scalar(part)
+
+
+class Vector(Assembled):
+    def _allocate(self, parts: list[Any]) -> None:
+        dofmap = self.form.arguments()[0].ufl_function_space().dofmap
+        self._entries = np.zeros(dofmap.index_map.size_local * dofmap.index_map_bs)
+
+    def _add(self, part: Any) -> None:
+        dolfinx.fem.assemble_vector(self._entries, part)
+
+
+class Matrix(Assembled):
+    def csr(self) -> sparse.csr_array:
+        """Return the matrix, whose data are `entries()`."""
+        self.entries()
+        return self._csr
+
+    def _allocate(self, parts: list[Any]) -> None:
+        pattern = dolfinx.fem.create_sparsity_pattern(parts[0])
+        for part in parts[1:]:
+            dolfinx.fem.build_sparsity_pattern(pattern, part)
+        test, trial = parts[0].function_spaces
+        if test is trial:  # PETSc's factorisations need a place for every diagonal entry
+            pattern.insert_diagonal(np.arange(test.dofmap.index_map.size_local, dtype=np.int32))
+        pattern.finalize()
+        self._matrix = matrix = dolfinx.la.matrix_csr(pattern, dolfinx.la.BlockMode.expanded)
+        shape = (len(matrix.indptr) - 1, matrix.index_map(1).size_local)
+        self._csr = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+        self._entries = self._csr.data = matrix.data
+
+    def _add(self, part: Any) -> None:
+        dolfinx.fem.assemble_matrix(self._matrix, part)
+
+
+def _compiled(integrals: list[ufl.Integral]) -> list[Any]:
+    return [compile_form(_without_literals(ufl.Form(integrals)))] if integrals else []
+
+
+def _without_literals(form: ufl.Form) -> ufl.Form:
+    """Make constants of a form's real numbers. Forms that differ only in them compile once."""
+    needed = {power.ufl_operands[1] for power in extract_type(form, Power)}
+    needed |= {function.ufl_operands[0] for function in extract_type(form, BesselFunction)}
+    literals = dict.fromkeys(
+        terminal
+        for integral in form.integrals()
+        for terminal in traverse_unique_terminals(integral.integrand())
+        if isinstance(terminal, FloatValue) and terminal not in needed
+    )
+    mesh = form.ufl_domain()
+    return ufl.replace(form, {n: dolfinx.fem.Constant(mesh, np.float64(n)) for n in literals})

@@ -1,0 +1,136 @@
+"""One residual with its Dirichlet conditions: its solution, and the adjoint of solving it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import ufl
+
+from mlinverse.arrays import Array
+from mlinverse.fem import forms
+from mlinverse.fem.assembly import Input, Matrix, Vector
+from mlinverse.fem.nonlinear import Newton
+from mlinverse.fem.operator import Operator
+from mlinverse.fem.prescribed import Prescribed
+from mlinverse.fem.workspace import Workspace
+from mlinverse.model import ModelFailure
+
+
+class Equation:
+    """`F(u) = 0` on the free degrees of freedom, and `u = g` on the others.
+
+    Attributes:
+        is_linear: Whether `F` is affine in `u`.
+        terms: `F`, and the expressions in `g`.
+    """
+
+    def __init__(self, work: Workspace, residual: Any, dirichlet: Prescribed) -> None:
+        u = work.u
+        residual = forms.checked("The residual", residual, (work.v,), work.domain)
+        if not forms.depends_on(residual, [u]):
+            raise ValueError("The residual does not hold the state u, so it cannot determine it.")
+        self.is_linear = forms.is_affine(residual, [u])
+        self._offset: Vector | None = None
+        if self.is_linear:
+            # Taken apart first, so that a rough source does not raise the matrix's quadrature.
+            jacobian = forms.with_fixed_quadrature(forms.derivative(residual, u))
+            offset = forms.with_fixed_quadrature(forms.value_at_zero(residual, u))
+            self._offset = None if offset.empty() else work.assembled(Vector, offset)
+            self._residual = ufl.action(jacobian, u) + offset
+        else:
+            self._residual = forms.with_fixed_quadrature(residual)
+            jacobian = forms.derivative(self._residual, u)
+        if jacobian.empty():
+            raise ValueError("The residual's derivative by u is zero, so the problem is singular.")
+        self.terms = [residual, *dirichlet.expressions]
+        self._work = work
+        self._jacobian = jacobian
+        self._dirichlet = dirichlet
+        self._derivatives: dict[Input, Matrix | None] = {}
+
+    def solve(self, starts: Iterable[Array] = ()) -> Array:
+        """Return the state for the inputs as they are now, given guesses at it, the best first."""
+        state = np.zeros(self._work.space.size)
+        state[self._dirichlet.dofs] = boundary = self._dirichlet.values()
+        if not np.isfinite(boundary).all():
+            raise ModelFailure("The Dirichlet values hold NaN or infinite values.")
+        if self.is_linear:
+            return self._solve_linear(state, boundary.any(), next(iter(starts), None))
+        return self._solve_nonlinear(state, starts) if self._operator.free.size else state
+
+    def pullback(self, state: Array, loads: Array, sources: Sequence[Input]) -> list[Array | float]:
+        """Apply the transposed derivative of the solution, by each source, to rows of `loads`.
+
+        With `F_u^T p = load` on the free degrees of freedom and `p = 0` on the others, that is
+        `-F_s^T p + g_s^T (load - F_u^T p)`.
+        """
+        self._work.state.set(state)
+        operator, dirichlet = self._operator, self._dirichlet
+        adjoints = np.zeros_like(loads)
+        adjoints[:, operator.free] = operator.solve(loads[:, operator.free], transpose=True)
+        results: list[Array | float] = [
+            0.0 if slope is None else -(adjoints @ slope.csr())
+            for slope in map(self._derivative, sources)
+        ]
+        if dirichlet.expressions:
+            reactions = (loads - adjoints @ operator.matrix.csr())[:, dirichlet.dofs]
+            pulled = (dirichlet.pullback(reactions, source) for source in sources)
+            results = [inner + outer for inner, outer in zip(results, pulled, strict=True)]
+        return results
+
+    def _solve_linear(self, state: Array, lift: bool, guess: Array | None) -> Array:
+        operator, free = self._operator, self._operator.free
+        load = np.zeros(len(free)) if self._offset is None else -self._offset.entries()[free]
+        if lift:
+            load -= (operator.matrix.csr() @ state)[free]
+        if not np.isfinite(load).all():
+            raise ModelFailure(
+                "The residual holds NaN or infinite values. Check it for a division by zero, an "
+                "overflow, or a root or logarithm of a negative number."
+            )
+        state[free] = operator.solve(load[None], guess=None if guess is None else guess[free])[0]
+        return state
+
+    def _solve_nonlinear(self, state: Array, starts: Iterable[Array]) -> Array:
+        free, causes = self._operator.free, []
+        for start in chain(starts, self._cold_starts(state)):
+            state[free] = start[free]
+            try:
+                return self._newton.solve(state)
+            except ModelFailure as failure:
+                causes.append(str(failure))
+        raise ModelFailure(causes[0])
+
+    def _cold_starts(self, state: Array) -> Iterator[Array]:
+        space, fixed = self._work.space, self._dirichlet.dofs
+        flat = np.zeros(space.size)
+        for component in space.components:
+            dofs = space.nodes(component).dofs
+            if (known := state[np.intersect1d(dofs, fixed)]).size:
+                flat[dofs] = known.mean()
+        yield flat
+        # Some forms degenerate where the state or its gradient is zero, as the p-Laplacian does.
+        points = space.points - space.points.min(axis=0)
+        yield flat + (np.abs(state[fixed]).max(initial=0.0) or 1.0) * (
+            1 + np.square(points / points.max()).sum(axis=1)
+        )
+
+    def _derivative(self, source: Input) -> Matrix | None:
+        if source not in self._derivatives:
+            slope = forms.derivative(self._residual, source.symbol)
+            matrix = None if slope.empty() else self._work.assembled(Matrix, slope)
+            self._derivatives[source] = matrix
+        return self._derivatives[source]
+
+    @cached_property
+    def _operator(self) -> Operator:
+        return self._work.operator(self._jacobian, self._dirichlet.dofs)
+
+    @cached_property
+    def _newton(self) -> Newton:
+        work = self._work
+        residual = work.assembled(Vector, self._residual)
+        residual.entries()  # compiles it, which must not fail inside PETSc
+        return Newton(residual, self._operator, work.state, work.options)

@@ -1,0 +1,165 @@
+"""Chooses how to solve with a matrix: by multigrid where that pays and works, else directly."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from mlinverse.arrays import Array
+from mlinverse.fem.krylov import CheckedKSP
+from mlinverse.fem.petsc import as_petsc
+from mlinverse.model import ModelFailure
+
+# By the dimension of the mesh: up to how many unknowns a factorisation is faster than multigrid,
+SMALL = {1: np.inf, 2: 6000, 3: 1500}
+# and up to how many it still is, if it serves so many right-hand sides.
+_MANY_LOADS = 12
+_FACTORABLE = {1: np.inf, 2: 2_000_000, 3: 30_000}
+_TOLERANCE = 1e-9
+_STRIKES = 3
+
+
+def _factorisation(kind: str, prefix: str = "", large: bool = False) -> dict[str, Any]:
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": kind}
+    if large and PETSc.Sys.hasExternalPackage("mumps"):
+        # Pivoting on a saddle point outgrows the default workspace.
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    else:
+        options |= {"pc_factor_mat_ordering_type": "nd" if large else "qmd"}
+    # PETSc's test for a zero pivot is absolute, so it would depend on the units.
+    options |= {"pc_factor_zeropivot": 1e-300, "pc_factor_shift_type": "none"}
+    return {prefix + name: value for name, value in options.items()}
+
+
+def _multigrid(symmetric: bool, large_coarse_level: bool) -> dict[str, Any]:
+    return {
+        "ksp_type": "cg" if symmetric else "gmres",
+        "ksp_rtol": _TOLERANCE,
+        "ksp_max_it": 100 if symmetric else 60,
+        "pc_mg_galerkin": "both",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor" if symmetric else "ilu",
+        "mg_levels_pc_factor_zeropivot": 1e-300,
+        **_factorisation("cholesky" if symmetric else "lu", "mg_coarse_", large_coarse_level),
+    }
+
+
+class LinearSolver:
+    """Solves with a matrix whose entries change and whose pattern does not.
+
+    Args:
+        matrix: Call `refresh` after each change to its entries.
+        prolongations: Yields the prolongations for multigrid, the finest first.
+        mesh: The mesh that the matrix belongs to.
+        options: The user's PETSc options. Naming a `ksp_type` or a `pc_type` makes that the only
+            solver; other options adjust the ones chosen here.
+
+    Attributes:
+        petsc_matrix: The matrix, as PETSc sees it.
+        is_symmetric: Whether its present entries are symmetric.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        prolongations: Callable[[], Iterator[sparse.csr_array]],
+        mesh: Any,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.petsc_matrix = as_petsc(matrix, mesh.comm)
+        self.is_symmetric = False
+        self._size = matrix.shape[0]
+        self._dimension = mesh.topology.dim
+        self._all_prolongations = prolongations
+        self._options = options
+        self._has_diagonal = False
+        self._loads = self._loads_before = 0
+        self._solvers: dict[tuple[str, bool], CheckedKSP] = {}
+        self._strikes: Counter[str] = Counter()
+        self._refused: set[str] = set()
+        self._probe, self._image, self._transposed = (
+            self.petsc_matrix.createVecRight() for _ in range(3)
+        )
+        self._probe.setArray(np.random.default_rng(0).uniform(-1, 1, self._size))
+
+    def refresh(self) -> None:
+        matrix = self.petsc_matrix
+        matrix.assemble()
+        matrix.mult(self._probe, self._image)
+        matrix.multTranspose(self._probe, self._transposed)
+        if not np.isfinite(self._image.norm(PETSc.NormType.N1)):
+            raise ModelFailure(
+                "The matrix holds NaN or infinite values. Check the residual for a division by "
+                "zero, an overflow, or a root or logarithm of a negative number."
+            )
+        gap = np.abs(self._image.array_r - self._transposed.array_r)
+        matrix.getDiagonal(self._transposed)
+        diagonal = np.abs(self._transposed.array_r)
+        self._has_diagonal = bool(diagonal.all())
+        self.is_symmetric = bool((gap <= 1e-11 * (diagonal + np.abs(self._image.array_r))).all())
+        self._loads, self._loads_before = 0, self._loads
+        self._refused.clear()
+
+    def solve(self, loads: Array, transpose: bool = False, guess: Array | None = None) -> Array:
+        """Return the solution for each row of `loads`, by the first solver that succeeds."""
+        self._loads += len(loads)
+        *hopefuls, last = self._candidates()
+        transpose = transpose and not self.is_symmetric
+        for name in hopefuls:
+            if name not in self._refused and self._strikes[name] < _STRIKES:
+                try:
+                    solutions = self._solver(name).solve(loads, transpose, guess)
+                except ModelFailure:
+                    self._refused.add(name)
+                else:
+                    self._strikes[name] = 0
+                    return solutions
+        solutions = self._solver(last).solve(loads, transpose, guess)
+        if self._loads == len(loads):  # only now is the fault known to be theirs
+            self._strikes.update(self._refused)
+        return solutions
+
+    def _candidates(self) -> list[str]:
+        if "ksp_type" in self._options or "pc_type" in self._options:
+            return ["user's"]
+        if not self._has_diagonal:  # a saddle point
+            return ["pivoting"]
+        if self._size <= SMALL[self._dimension]:
+            return ["sparse", "pivoting"]
+        # The last matrix foretells how many right-hand sides this one will get.
+        serves_many = max(self._loads, self._loads_before) >= _MANY_LOADS
+        if (serves_many and self._size <= _FACTORABLE[self._dimension]) or not self._prolongations:
+            return ["pivoting"]
+        return ["multigrid", "pivoting"]
+
+    def _solver(self, name: str) -> CheckedKSP:
+        key = (name, self.is_symmetric)
+        if key not in self._solvers:
+            options, prolongations = self._settings(name)
+            options |= self._options
+            self._solvers[key] = CheckedKSP(self.petsc_matrix, options, prolongations)
+        return self._solvers[key]
+
+    def _settings(self, name: str) -> tuple[dict[str, Any], list[sparse.csr_array]]:
+        if name in ("sparse", "pivoting"):
+            kind = "cholesky" if self.is_symmetric else "lu"
+            return _factorisation(kind, large=name == "pivoting"), []
+        if name == "user's" and not (self._options.get("pc_type") == "mg" and self._prolongations):
+            return {"ksp_rtol": _TOLERANCE, "pc_factor_zeropivot": 1e-300}, []
+        is_large = self._prolongations[-1].shape[1] > SMALL[self._dimension]
+        return _multigrid(self.is_symmetric, is_large), self._prolongations
+
+    @cached_property
+    def _prolongations(self) -> list[sparse.csr_array]:
+        """Those down to a level that is cheap to factorise. Coarser ones would only mislead."""
+        prolongations = []
+        for prolongation in self._all_prolongations():
+            prolongations.append(prolongation)
+            if prolongation.shape[1] <= SMALL[self._dimension]:
+                break
+        return prolongations
