@@ -128,16 +128,13 @@ class LevelTarget:
         self.step_unit = problem.regularization
 
     def residuals(self, z: Array) -> Array:
-        residuals = self._spread(self._level.forward, z, self.data_size, (1, 0), self._block)
-        if len(z):
-            self._bear_witness(z[-1], float(np.linalg.norm(residuals[-1])))
-        return residuals
+        return self._sound_residuals(z, alone=False)
 
     def misfits(self, z: Array) -> tuple[Array, Array]:
         def misfit_and_gradient(rows: Array) -> Array:
             residuals = self._level.forward(rows)
-            misfits = np.einsum("ij,ij->i", residuals, residuals) / 2
-            return np.column_stack([misfits, self._level.adjoint(rows, residuals)])
+            misfits = np.vecdot(residuals, residuals)[:, None] / 2
+            return np.concatenate([misfits, self._level.adjoint(rows, residuals)], axis=1)
 
         both = self._spread(misfit_and_gradient, z, 1 + self.size, (1, 1), self._block)
         if len(z):
@@ -151,8 +148,7 @@ class LevelTarget:
             return self._spread(adjoint, w if which.all() else w[which], self.size, (0, 1), block)
 
         result = apply(np.ones(len(w), bool), 0.0)
-        sizes = _largest(result)
-        limit = _SUSPECT * (1 + np.median(np.where(np.isnan(sizes), np.inf, sizes)))
+        limit = _SUSPECT * (1 + _typical(_largest(result)))
         for nudge in np.geomspace(1e-11, 1e-6, _RETRIES):
             self._strike_debris(result, limit, apply)
             if not (failed := np.isnan(result[:, 0])).any():
@@ -163,7 +159,7 @@ class LevelTarget:
     def at(self, z: Array, gradient: bool = False, reach: float = 1.0) -> Point:
         for nudge in (size for size in _NUDGES if size <= reach):
             moved = self._nudged(z, nudge)
-            residual = self._checked_residual(moved)
+            residual = self._sound_residuals(moved[None], alone=True)
             if not np.isnan(residual[0, 0]):
                 point = Point(moved, residual[0])
                 if gradient:
@@ -186,16 +182,25 @@ class LevelTarget:
 
     def _bear_witness(self, z: Array, size: float) -> None:
         last = self._evaluator.witness
-        if not self._is_corrected and size > 0 and (last is None or last.level <= self._index):
+        is_telling = not self._is_corrected and 0 < size < self._suspect * self.data_size**0.5
+        if is_telling and (last is None or last.level <= self._index):
             self._evaluator.witness = Witness(self._index, z.copy(), size)
 
-    def _checked_residual(self, z: Array) -> Array:
-        def evaluate(which: Mask, nudge: float) -> Array:
-            return self.residuals(self._nudged(z, nudge)[None])
+    def _sound_residuals(self, z: Array, alone: bool) -> Array:
+        """Evaluate `z`. A large row is suspect if it stands `alone`, or beside small ones."""
 
-        residual = self.residuals(z[None])
-        self._strike_debris(residual, self._suspect, evaluate)
-        return residual
+        def evaluate(rows: Array) -> Array:
+            return self._spread(self._level.forward, rows, self.data_size, (1, 0), self._block)
+
+        residuals = evaluate(z)
+        if ((sizes := _largest(residuals)) > self._suspect).any():
+            limit = self._suspect if alone else max(self._suspect, _SUSPECT * _typical(sizes))
+            self._strike_debris(
+                residuals, limit, lambda which, nudge: evaluate(self._nudged(z[which], nudge))
+            )
+        if len(z):
+            self._bear_witness(z[-1], float(np.linalg.norm(residuals[-1])))
+        return residuals
 
     def _strike_debris(
         self, rows: Array, limit: float, again: Callable[[Mask, float], Array]
@@ -214,7 +219,7 @@ class LevelTarget:
             return z
         # Seeded by the count of failures, so that each attempt tries a new point.
         rng = np.random.default_rng(self._evaluator.tally.failures)
-        return z + size * rng.standard_normal(len(z))
+        return z + size * rng.standard_normal(z.shape)
 
     def _spread(
         self,
@@ -256,6 +261,12 @@ class LevelTarget:
 
 def _largest(rows: Array) -> Array:
     return np.maximum(rows.max(axis=1), -rows.min(axis=1))
+
+
+def _typical(sizes: Array) -> float:
+    """Return the median size of the rows that did not fail."""
+    known = sizes[~np.isnan(sizes)]
+    return float(np.quantile(known, 0.5, method="lower")) if len(known) else np.inf
 
 
 def _require_lockstep(checksums: tuple[float, ...]) -> None:

@@ -56,7 +56,8 @@ class InverseProblem:
         self._prior_scale = self.regularization**-0.5
         self._expected = self.data - self.noise.mean
         self._data_scale = 1 + np.abs(self.noise._whiten(self._expected)).max()
-        self._absurd = ABSURD * self._data_scale
+        self._absurd_error = ABSURD * self._data_scale * self.noise.std
+        self._absurd_slope = ABSURD * self._data_scale / (self._prior_scale * self.prior.std)
 
     def _check_data_size(self, observations: int) -> None:
         if observations != self.data.size:
@@ -98,27 +99,23 @@ class WhitenedLevel:
     def forward(self, z: Array) -> Array:
         problem = self.problem
         values = problem.model._level(self.index).forward(problem._to_x(z))
-        _require_finite(values, "output")
-        problem._check_data_size(values.shape[1])
-        with np.errstate(over="ignore"):
-            residuals = problem.noise._whiten(values - problem._expected)
-        if not np.abs(residuals).max() < problem._absurd:
-            raise ModelFailure(f"The model's output is absurdly large: {np.abs(values).max():.3g}.")
-        return residuals
+        if values.shape[1] != problem.data.size:
+            if not np.isfinite(values).all():  # a simulator may report a failure by a single NaN
+                raise _debris(values, "output")
+            problem._check_data_size(values.shape[1])
+        errors = values - problem._expected
+        if not (np.abs(errors) < problem._absurd_error).all():
+            raise _debris(values, "output")
+        return problem.noise._whiten(errors)
 
     def adjoint(self, z: Array, w: Array) -> Array:
         problem = self.problem
         x, slope = problem._unwhiten(z)
         weights = problem.noise._whiten(w, transpose=True)
         values = problem.model._level(self.index).adjoint(x, weights)
-        _require_finite(values, "adjoint")
-        with np.errstate(over="ignore", invalid="ignore"):
-            pulled = problem.prior._colour(values * (problem._prior_scale * slope), transpose=True)
-        if not np.all(np.abs(pulled).max(axis=1) <= problem._absurd * np.abs(w).sum(axis=1)):
-            raise ModelFailure(
-                f"The model's adjoint is absurdly large: {np.abs(values).max():.3g}."
-            )
-        return pulled
+        if not (np.abs(values) <= problem._absurd_slope * np.abs(w).sum(axis=1)[:, None]).all():
+            raise _debris(values, "adjoint")
+        return problem.prior._colour(values * (problem._prior_scale * slope), transpose=True)
 
 
 class Objective:
@@ -144,9 +141,10 @@ class Objective:
         return z
 
 
-def _require_finite(values: Array, what: str) -> None:
-    if not np.isfinite(values).all():
-        raise ModelFailure(f"The model's {what} holds NaN or infinite values.")
+def _debris(values: Array, what: str) -> ModelFailure:
+    if np.isfinite(values).all():
+        return ModelFailure(f"The model's {what} is absurdly large: {np.abs(values).max():.3g}.")
+    return ModelFailure(f"The model's {what} holds NaN or infinite values.")
 
 
 def _choose_prior(model: Model, prior: Gaussian | None) -> Gaussian:
