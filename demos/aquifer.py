@@ -1,0 +1,39 @@
+"""Map an aquifer's transmissivity from the water levels in its wells, with error bars.
+
+docs/tutorial.md explains each step. The aquifer and the measurements are synthetic.
+"""
+
+from pathlib import Path
+
+import ufl
+
+import mlinverse as mli
+
+FILES = Path(__file__).resolve().parents[1] / "meshes"
+
+
+# Steady groundwater flow, in metres and days: -div(T grad(h)) = recharge, with T = 10^log10_T.
+# The recharge is 0.8 mm a day on the gravel, and unknown on the sand.
+def flow(h, v, m, domain):
+    seepage = 10 ** m["log10_T"] * ufl.inner(ufl.grad(h), ufl.grad(v)) * domain.dx
+    recharge = 0.8 * v * domain.dx("gravel") + m["recharge"] * v * domain.dx("sand")
+    return seepage - 1e-3 * recharge
+
+
+meshes = mli.MeshHierarchy.read(FILES / "aquifer.msh", levels=4)
+wells = mli.read_measurements(FILES / "wells.csv")
+unknown = {
+    "log10_T": mli.Matern(length=800.0, std=0.3, mean=2.5, modes=40),
+    "recharge": mli.Scalar(mean=0.4, std=0.2, lower=0.0),
+}
+# The river holds the head at 100 m. No water crosses the rest of the boundary.
+model = mli.PDEModel(
+    meshes, flow, unknown=unknown, observe=mli.Points(wells.points), dirichlet={"river": 100.0}
+)
+mli.echo(mli.check(model))
+
+problem = mli.InverseProblem(model, wells.values, noise=wells.std)
+result = mli.solve(problem, mli.GaussNewton(), seed=0)
+mli.echo(result)
+result.save("out/aquifer")
+mli.echo("Look at out/aquifer/result.png, and open out/aquifer/fields.vtu in ParaView.")
