@@ -28,10 +28,11 @@ def write_checkpoint(path: Path, content: Any) -> None:
     """Store a tree of dataclasses, tuples, lists, dicts, arrays and plain values."""
     arrays: dict[str, Any] = {}
     header = json.dumps({"format": FORMAT, "version": VERSION, "content": _encode(content, arrays)})
+    arrays["header"] = np.frombuffer(header.encode(), np.uint8)
 
     def write(draft: Path) -> None:
         with draft.open("wb") as file:
-            np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+            np.savez(file, allow_pickle=False, **arrays)
 
     write_atomically({path: write})
 
