@@ -89,7 +89,7 @@ def expand(
     projector = Projector(meshes, _with_mean(basis, mean), degree)
     sizes = meshes._dofs(projector.element)
     require_memory(
-        8.0 * len(std) * (sizes.sum() + sizes[-1]),
+        8.0 * len(std) * sizes.sum(),
         f"{len(std):,} basis functions on {sizes[-1]:,.0f} nodes",
         "Use fewer functions or fewer levels",
     )

@@ -32,14 +32,14 @@ class _Level:
     """The functions on one level.
 
     Attributes:
-        matrix: Their degrees of freedom, one function in each row.
+        columns: Their degrees of freedom.
         cuts: How often each cell must be cut for quadrature to resolve them.
-        defect: Projection minus interpolant on the last level that was projected, in columns,
+        defect: Projection minus interpolant on the last level that was projected,
             or None if the two are far apart.
         transfer: Takes `defect` to this level.
     """
 
-    matrix: Array
+    columns: Array
     cuts: Array
     defect: Array | None
     transfer: sparse.csr_array
@@ -67,7 +67,7 @@ class Projector:
         """Return the space of a level, and the projection of each function as a row."""
         while len(self._levels) <= level:
             self._levels.append(self._next(self._meshes._space(len(self._levels), self.element)))
-        return self._meshes._space(level, self.element), self._levels[level].matrix
+        return self._meshes._space(level, self.element), self._levels[level].columns.T
 
     def _next(self, space: Space) -> _Level:
         cuts = np.full(len(space.domain._cells), np.inf)
@@ -75,24 +75,32 @@ class Projector:
             before = self._levels[-1]
             cuts[space.domain._children] = before.cuts[:, None] / 2
             if before.defect is not None and len(cuts) > _ALWAYS_PROJECTED and cuts.max() <= 1:
-                transfer = space.prolongation @ before.transfer / 2 ** (self._degree + 1)
-                matrix = np.empty((self._count, space.size))
-                for span in spans(space.size, self._count):
-                    defect = transfer[span] @ before.defect
-                    np.add(self._functions(space.points[span]), defect.T, out=matrix[:, span])
-                return _Level(matrix, cuts, before.defect, transfer)
+                return self._extrapolated(space, before, cuts)
         loads, cuts = self._loads(space, cuts)
-        matrix = np.ascontiguousarray(Mass(space).solve(loads).T)
+        columns = np.ascontiguousarray(Mass(space).solve(loads))
         identity = sparse.eye_array(space.size, format="csr")
-        return _Level(matrix, cuts, self._small_defect(space, matrix), identity)
+        return _Level(columns, cuts, self._small_defect(space, columns), identity)
 
-    def _small_defect(self, space: Space, matrix: Array) -> Array | None:
+    def _extrapolated(self, space: Space, before: _Level, cuts: Array) -> _Level:
+        prolongation, ratio = space.prolongation, 2 ** (self._degree + 1)
+        transfer = prolongation @ before.transfer / ratio
+        columns = transfer @ before.defect
+        is_old = np.diff(prolongation.indptr) == 1
+        # At a node of the level before, its interpolant saves evaluating the functions again.
+        for nodes in chunks(np.flatnonzero(is_old), self._count):
+            same_nodes = prolongation.indices[prolongation.indptr[nodes]]
+            columns[nodes] = before.columns[same_nodes] - (ratio - 1) * columns[nodes]
+        for nodes in chunks(np.flatnonzero(~is_old), self._count):
+            columns[nodes] += self._functions(space.points[nodes]).T
+        return _Level(columns, cuts, before.defect, transfer)
+
+    def _small_defect(self, space: Space, columns: Array) -> Array | None:
         if not self._degree:
             return None
-        defect = np.empty(matrix.shape[::-1])
+        defect = columns.copy()
         for span in spans(space.size, self._count):
-            defect[span] = (matrix[:, span] - self._functions(space.points[span])).T
-        is_small = np.abs(defect).max(axis=0) <= _SMALL_DEFECT * np.abs(matrix).max(axis=1)
+            defect[span] -= self._functions(space.points[span]).T
+        is_small = np.abs(defect).max(axis=0) <= _SMALL_DEFECT * np.abs(columns).max(axis=0)
         return defect if is_small.all() else None
 
     def _loads(self, space: Space, known_cuts: Array) -> tuple[Array, Array]:

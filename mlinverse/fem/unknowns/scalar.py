@@ -23,8 +23,7 @@ class Scalar(Unknown):
         self, mean: float, std: float, lower: float | None = None, upper: float | None = None
     ) -> None:
         mean = one_number("mean", mean)
-        lower = -np.inf if lower in (None, -np.inf) else one_number("lower", lower)
-        upper = np.inf if upper in (None, np.inf) else one_number("upper", upper)
+        lower, upper = _limit("lower", lower, -np.inf), _limit("upper", upper, np.inf)
         if lower >= upper:
             raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
         if not lower <= mean <= upper:
@@ -42,3 +41,8 @@ class Scalar(Unknown):
             lambda level: MatrixEmbedding(meshes._space(level, element), np.ones((1, 1))),
             self._limits,
         )
+
+
+def _limit(name: str, value: float | None, unbounded: float) -> float:
+    is_absent = value is None or np.array_equal(value, unbounded)
+    return unbounded if is_absent else one_number(name, value)

@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
+from scipy.interpolate import BSpline
+from scipy.sparse.linalg import splu
 from scipy.special import gamma
 
 from mlinverse.arrays import Array, Indices
@@ -16,7 +18,7 @@ SMOOTHNESS = 1.0
 _MARGIN = 3.5  # in units of 1 / kappa: the walls then add under 1% to the variance
 _WIDEST = 0.7  # cell of the margin, in the same unit
 _GROWTH = 1.4  # from one cell of the margin to the next
-_LEAST_KAPPA = 1e-7  # per grid cell: any less, and rounding swamps the lowest eigenvalues
+_LEAST_KAPPA = 1e-6  # per grid cell: any less, and rounding swamps the lowest eigenvalues
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ def _fit(columns: Array, cells: int) -> Array:
     if cells + 1 == len(columns):
         return columns
     places = np.linspace(0, cells, len(columns))
-    hats = np.maximum(1 - np.abs(places - np.arange(cells + 1)[:, None]), 0.0)
-    tests = hats * np.convolve(np.diff(places), [0.5, 0.5])
-    return scipy.linalg.solve(tests @ hats.T, tests @ columns, assume_a="pos")
+    knots = np.clip(np.arange(-1.0, cells + 2), 0, cells)
+    trapezoids = np.convolve(np.diff(places), [0.5, 0.5])
+    hats = BSpline.design_matrix(places, knots, 1)
+    tests = hats.T * trapezoids
+    return splu((tests @ hats).tocsc()).solve(tests @ columns)
