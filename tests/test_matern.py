@@ -82,7 +82,7 @@ def test_every_level_has_the_stated_covariance_up_to_the_boundary(name):
 
 
 @pytest.mark.parametrize("modes", [None, 20])
-def test_coarse_levels_see_the_same_draw_to_second_order(modes):
+def test_coarse_levels_see_the_same_draw_to_second_order_at_least(modes):
     joint = Joint(mli.Matern(0.3, STD, modes=modes), square(8, 4), 1)
     x, moments = joint.prior.sample(20, seed=0), []
     for level in range(4):
@@ -90,7 +90,7 @@ def test_coarse_levels_see_the_same_draw_to_second_order(modes):
         weight = np.cos(embedding.space.points @ [2.0, 3.0])
         moments.append(embedding.push(x) @ Mass(embedding.space).matrix @ weight)
     errors = np.linalg.norm(np.diff(moments, axis=0), axis=1)
-    assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.3)
+    assert np.all(errors[:-1] / errors[1:] > 3.5)
 
 
 def test_the_whole_field_can_be_any_function_of_the_finest_mesh():
