@@ -19,6 +19,8 @@ _FLAT = 1e-8
 _RETREAT = 4.0
 # A nonlinear model is often far steeper at the prior's mean than at the minimiser.
 _RELAX = 0.99
+# A user's step that is this many times too long would break the model before the run is stopped.
+_HOPELESS = 50.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +96,8 @@ class GradientMethod(Method[Slope]):
             state = self._guarded(state, target, at, rng)
         else:
             gradient, misfit = target.gradient(at, rng)
+            if state.last is not None and _explodes(state, target, at, gradient):
+                return replace(state, z=state.last[0], misfit=np.inf, error=np.inf)
             state = replace(state, last=(at, gradient), misfit=misfit)
         assert state.last is not None
         error = state.distance_bound(float(np.linalg.norm(state.last[1])))
@@ -132,6 +136,14 @@ class GradientMethod(Method[Slope]):
     @abstractmethod
     def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
         """Return the next state, given the gradient at `x`."""
+
+
+def _explodes(state: Slope, target: GradientTarget, at: Array, gradient: Array) -> bool:
+    """Say whether the move to `at` met far more curvature than `L`, and noise cannot explain it."""
+    assert state.last is not None
+    move, change = np.linalg.norm(at - state.last[0]), np.linalg.norm(gradient - state.last[1])
+    is_clear = target.convexity is not None and move > 1e-3 * typical_length(target, at)
+    return bool(is_clear and change > _HOPELESS * state.smoothness * move)
 
 
 class GradientDescent(GradientMethod):

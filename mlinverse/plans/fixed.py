@@ -63,7 +63,7 @@ class FixedLevels(Plan[Place]):
         if np.isinf(level_error) and not problem:
             problem = (
                 f"the schedule ends on level {place.fine}, and how far that is from the finest, "
-                f"{self.finest}, is not known"
+                f"{self.finest}, is not known; end it there, or leave out the schedule"
             )
         verdict = Verdict(float(np.hypot(error, level_error)), beyond(gaps, unused), problem)
         return replace(place, verdict=verdict), state
