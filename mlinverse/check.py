@@ -1,7 +1,7 @@
 """`check`: is the adjoint right, do the levels converge, and what does each cost?"""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -45,6 +45,7 @@ class Report:
     alpha: float
     ratio: float
     problems: list[str]
+    _notes: Mapping[str, str]
 
     @property
     def passed(self) -> bool:
@@ -72,6 +73,7 @@ class Report:
             lines.append("A convergence rate needs three levels.")
         else:
             lines.append("The levels agree too closely to measure a convergence rate.")
+        lines += [f"{name}: {note}." for name, note in self._notes.items()]
         if self.passed and np.isnan(self.adjoint_errors).all():
             lines.append("The model has no adjoint to test.")
         return "\n".join([*lines, *([f"Failed: {p}" for p in self.problems] or ["Passed."])])
@@ -206,6 +208,7 @@ def _report(model: Model, trials: dict[int, _Trial], problems: list[str]) -> Rep
         alpha=_decay(np.log(model.costs[coarser]), changes[fitted]),
         ratio=float(ratio),
         problems=problems,
+        _notes=getattr(model, "_notes", {}),
     )
 
 

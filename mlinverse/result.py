@@ -103,6 +103,7 @@ class Result:
     _samples: Array | Callable[[], Array] | None
     _fit: Fit | None
     _parts: Mapping[str, slice]
+    _notes: Mapping[str, str]
     _model: Model | None = None
     _stored_fields: FieldData | None = None
     _team: Team = field(default_factory=Team)

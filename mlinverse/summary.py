@@ -52,6 +52,8 @@ def _rows(result: "Result") -> Iterator[tuple[str, str]]:
         yield name, repr(result[name])
     if not result._parts:
         yield "x", describe_values(result.x, result.std)
+    for name, note in result._notes.items():
+        yield "prior", f"{name}: {note}" if result._parts else note
     unit = " posterior standard deviations" if is_inverse else ""
     yield "error", f"{result.error:.2g}{unit}" if np.isfinite(result.error) else "unknown"
     if np.isfinite(result.mesh_error):

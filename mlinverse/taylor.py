@@ -17,6 +17,7 @@ FIRST_STEP = 0.02
 _SHRINK = 4.0
 _STEPS = 10
 _SETTLED = 1e-6
+_FAIR = 1e-3
 _TOO_ROUGH = 1e-2
 
 
@@ -37,7 +38,7 @@ class TaylorTest:
 
     @property
     def objection(self) -> str:
-        if self.mismatch > 10 * max(self.uncertainty, _SETTLED):
+        if self.mismatch > _discernible(self.uncertainty):
             return f"the adjoint is not the transposed Jacobian: it is off by {self.mismatch:.2g}"
         if self.uncertainty > _TOO_ROUGH:
             return "the model is too noisy or too rough to test its adjoint; tighten its solver"
@@ -70,10 +71,15 @@ def taylor_test(
 
     large, small = (abs(weights @ (d.ahead - centre) - d.step * claimed) for d in (wide, narrow))
     order = np.nan
-    if small > 3 * max(uncertainty, _SETTLED) * scale * narrow.step and large:
+    if small > _discernible(uncertainty) * scale * narrow.step and large:
         order = np.log(large / small) / np.log(wide.step / narrow.step)
     mismatch = abs(float(weights @ narrow.slope) - claimed) / scale
     return TaylorTest(mismatch, uncertainty, float(order))
+
+
+def _discernible(uncertainty: float) -> float:
+    """Return the least relative difference from the measured slope that means something."""
+    return 10 * max(uncertainty, _SETTLED)
 
 
 def _best_pair(along: Callable[[float], Array]) -> tuple[_Difference, _Difference]:
@@ -92,9 +98,21 @@ def _best_pair(along: Callable[[float], Array]) -> tuple[_Difference, _Differenc
         differences.append(_Difference(step, ahead, slope))
         if len(differences) > 1:
             disagreements.append(float(norm(slope - differences[-2].slope) / (norm(slope) or 1.0)))
-            if disagreements[-1] < _SETTLED:
+            if disagreements[-1] < _SETTLED or _has_met_noise(disagreements):
                 break
     if not disagreements:
         raise ModelFailure("it has an answer at x, but not at points near x.")
     best = int(np.argmin(disagreements))
     return differences[best], differences[best + 1]
+
+
+def _has_met_noise(disagreements: list[float]) -> bool:
+    """Say whether fair differences have stopped improving as curvature alone would let them.
+
+    Smaller steps would mislead: a warm-started iterative solver errs in proportion to the step,
+    so that they agree ever better on a wrong slope.
+    """
+    if len(disagreements) < 2:
+        return False
+    before, last = disagreements[-2:]
+    return before < _FAIR and last > before / _SHRINK

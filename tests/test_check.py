@@ -87,6 +87,20 @@ def test_a_solver_tolerance_is_not_blamed_on_the_adjoint(noise, verdict):
     assert verdict in str(mli.check(model, X))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_is_the_bias_of_a_warm_start(seed):
+    state = np.zeros(5)
+
+    def iterate(x, level):
+        """After a small change in `x`, one sweep meets the tolerance and stops 0.1% short."""
+        while True:
+            state[:] += 0.999 * (forward(x, level) - state)
+            if np.abs(forward(x, level) - state).max() < 1e-6:
+                return state
+
+    assert mli.check(mli.FunctionModel(iterate, [1], adjoint), X, seed=seed).passed
+
+
 def test_levels_that_do_not_converge_fail():
     report = mli.check(mli.FunctionModel(lambda x, level: x + (-1) ** level, COSTS), X)
     assert not report.passed

@@ -49,7 +49,7 @@ def contents(folder):
 
 def assert_same(loaded, result):
     public = [f.name for f in dataclasses.fields(result) if not f.name.startswith("_")]
-    for name in [*public, "samples", "_fit", "_field_data", "_parts", "_tol"]:
+    for name in [*public, "samples", "_fit", "_field_data", "_parts", "_notes", "_tol"]:
         ours, theirs = (getattr(each, name) for each in (result, loaded))
         assert type(theirs) is type(ours) or isinstance(ours, float), name
         np.testing.assert_equal(plain(theirs), plain(ours), err_msg=name)

@@ -110,13 +110,22 @@ def convergence(axes: Axes, history: Sequence[Record], tol: float) -> None:
     """Draw the error and misfit of each iteration, over its level or an objective's cost."""
     columns = to_columns(history)
     iteration, has_levels = columns["iteration"], np.isfinite(columns["misfit"]).any()
-    style = ".-" if len(history) <= 60 else "-"
-    for name, label, colour in ("error", "error", _ESTIMATE), ("misfit", "misfit / noise", _ACCENT):
-        if (is_known := np.isfinite(columns[name])).any():
-            # An error at the level of rounding would squeeze all else to the top.
-            values = np.where(is_known, np.maximum(columns[name], 1e-4 * min(tol, 1.0)), np.nan)
+    # An error at the level of rounding would squeeze all else to the top.
+    error, misfit = (
+        np.where(np.isfinite(values), np.maximum(values, 1e-2 * min(tol, 1.0)), np.nan)
+        for values in (columns["error"], columns["misfit"])
+    )
+    # Each new level or correction moves the answer, and the error jumps. The envelope falls.
+    envelope = np.where(np.isnan(error), np.nan, np.fmax.accumulate(error[::-1])[::-1])
+    size = np.clip(40 / np.sqrt(len(history)), 1, 6)
+    for values, style, colour, label in (
+        (error, ".", _ESTIMATE, "error"),
+        (envelope, "-", _ESTIMATE, "largest still to come"),
+        (misfit, ".-", _ACCENT, "misfit / noise"),
+    ):
+        if np.isfinite(values).any():
             shown = _extremes(values)
-            axes.plot(iteration[shown], values[shown], style, color=colour, label=label)
+            axes.plot(iteration[shown], values[shown], style, c=colour, ms=size, label=label)
     axes.axhline(tol, color=_ESTIMATE, linestyle=":", linewidth=1, label="tol")
     axes.set(title="Convergence", xlabel="iteration", yscale="log")
     axes.set_ylabel("error and misfit" if has_levels else "error")

@@ -113,6 +113,7 @@ def _estimate(result: Result) -> xr.Dataset:
         "seed": str(result.seed),  # it may not fit 64 bits
         "warnings": json.dumps(result.warnings),
         "parts": json.dumps(bounds),
+        "notes": json.dumps(dict(result._notes)),
     }
     return estimate
 
@@ -187,6 +188,7 @@ def _result(groups: Groups) -> Result:
         seed=int(header["seed"]),
         _tol=float(header["tol"]),
         _parts=parts,
+        _notes=json.loads(header["notes"]),
         _samples=_samples(groups, parts),
         _fit=None
         if fit is None
