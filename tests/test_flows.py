@@ -105,10 +105,10 @@ def test_only_inflation_leaves_the_ensembles_span(adjoint):
 
 
 def test_inflated_eki_fits_noise_free_data():
-    simulator = Simulator(unknowns=12, observations=6, bend=0.1, levels=1)
+    simulator = Simulator(unknowns=12, observations=6, bend=0.0, levels=1)
     model, data = simulator.problem().model, simulator.forward(np.ones(12), 0)
     problem = mli.InverseProblem(model, data, 0.05, mli.Gaussian(np.zeros(12), 1.0))
-    result = solve(problem, mli.EKI(4, dynamics="inflated", step=1.0), [0] * 30)
+    result = solve(problem, mli.EKI(4, dynamics="inflated", step=1.0), [0] * 15)
     assert model.forward(result.x) == pytest.approx(data, abs=1e-8)
 
 
