@@ -137,7 +137,7 @@ class _FieldEmbedding:
         return self.offset + self.to_mesh.push(np.array([self.field.push(row) for row in x]))
 
     def pull(self, weights: Array) -> Array:
-        pulled = np.empty((len(weights), self.field.amplitudes.size))
+        pulled = np.zeros((len(weights), self.field.amplitudes.size))
         for row, on_grid in zip(pulled, self.to_mesh.pull(weights), strict=True):
-            row[:] = self.field.pull(on_grid)
+            self.field.pull(on_grid, out=row)
         return pulled

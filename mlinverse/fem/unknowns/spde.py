@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
-from scipy.interpolate import BSpline
-from scipy.sparse.linalg import splu
+from scipy.interpolate import make_interp_spline
 from scipy.special import gamma
 
 from mlinverse.arrays import Array, Indices
@@ -18,6 +17,7 @@ SMOOTHNESS = 1.0
 _MARGIN = 3.5  # in units of 1 / kappa: the walls then add under 1% to the variance
 _WIDEST = 0.7  # cell of the margin, in the same unit
 _GROWTH = 1.4  # from one cell of the margin to the next
+_SHORTEST_WAVE = 3.0  # radians per cell: just under pi, from where on nodes alias it
 _LEAST_KAPPA = 1e-6  # per grid cell: any less, and rounding swamps the lowest eigenvalues
 
 
@@ -31,12 +31,14 @@ class BoxField:
 
     Attributes:
         grid: The nodes, without the margin.
-        waves: For each axis, the eigenvectors at those nodes, as columns.
+        waves: For each axis, the eigenvectors at those nodes, as columns, longest first.
+        numbers: Their wave numbers.
         amplitudes: The standard deviation of each product of one wave per axis.
     """
 
     grid: Grid
-    waves: list[Array]
+    waves: tuple[Array, ...]
+    numbers: tuple[Array, ...]
     amplitudes: Array
 
     @classmethod
@@ -51,28 +53,45 @@ class BoxField:
         axes = [_waves(n, kappa * h) for n, h in zip(grid.cells, grid.spacing, strict=True)]
         exponent = SMOOTHNESS + len(axes) / 2
         scale = (4 * np.pi) ** (len(axes) / 2) * gamma(exponent) / gamma(SMOOTHNESS)
-        squares = reduce(np.add.outer, [numbers**2 for numbers, _ in axes]).ravel()
-        return cls(grid, [waves for _, waves in axes], np.sqrt(scale / (1 + squares) ** exponent))
+        numbers, waves = zip(*axes, strict=True)
+        spectrum = scale / (1 + reduce(np.add.outer, [k**2 for k in numbers])) ** exponent
+        return cls(grid, waves, tuple(kappa * k for k in numbers), np.sqrt(spectrum))
 
     def push(self, noise: Array) -> Array:
         """Return the nodal values for one draw of white noise."""
-        return along_axes(self.waves, self.amplitudes * noise)
+        noise = noise.reshape(self.amplitudes.shape)
+        return along_axes(self.waves, self.amplitudes[self._used] * noise[self._used])
 
-    def pull(self, weights: Array) -> Array:
-        """Apply the transpose of `push`."""
-        return self.amplitudes * along_axes([waves.T for waves in self.waves], weights)
+    def pull(self, weights: Array, out: Array) -> Array:
+        """Apply the transpose of `push`, into `out`, which holds zeros."""
+        amplitudes = self.amplitudes[self._used]
+        sums = along_axes([waves.T for waves in self.waves], weights).reshape(amplitudes.shape)
+        np.multiply(amplitudes, sums, out=out.reshape(self.amplitudes.shape)[self._used])
+        return out
 
     def with_std(self, std: float) -> Self:
         """Return the field scaled so that its variance, averaged over the nodes, is `std**2`."""
         squares = [np.mean(waves**2, axis=0, keepdims=True) for waves in self.waves]
-        variance = along_axes(squares, self.amplitudes**2).item()
+        variance = along_axes(squares, self.amplitudes[self._used] ** 2).item()
         return replace(self, amplitudes=self.amplitudes * std / np.sqrt(variance))
 
     def restricted(self, cells: Indices) -> Self:
-        """Return the L2 projection onto a grid with at most so many cells along each axis."""
-        grid = replace(self.grid, cells=np.minimum(cells, self.grid.cells))
-        waves = [_fit(waves, count) for waves, count in zip(self.waves, grid.cells, strict=True)]
-        return replace(self, grid=grid, waves=waves)
+        """Return the field on a grid of at most so many cells, less the waves too short for it."""
+        grid, waves = replace(self.grid, cells=np.minimum(cells, self.grid.cells)), []
+        for fine, numbers, count, spacing in zip(
+            self.waves, self.numbers, grid.cells, grid.spacing, strict=True
+        ):
+            if count + 1 < len(fine):
+                resolved = fine[:, : np.count_nonzero(numbers * spacing < _SHORTEST_WAVE)]
+                broken_lines = make_interp_spline(np.linspace(0, count, len(fine)), resolved, k=1)
+                waves.append(broken_lines(np.arange(count + 1)))
+            else:
+                waves.append(fine)
+        return replace(self, grid=grid, waves=tuple(waves))
+
+    @property
+    def _used(self) -> tuple[slice, ...]:
+        return tuple(slice(waves.shape[1]) for waves in self.waves)
 
 
 def _waves(cells: int, spacing: float) -> tuple[Array, Array]:
@@ -90,15 +109,3 @@ def _waves(cells: int, spacing: float) -> tuple[Array, Array]:
     # Differences underrate the curvature of a short wave. Undoing that makes the spectrum exact.
     numbers = 2 / spacing * np.arcsin(np.sqrt(np.clip(values * spacing**2 / 4, 0.0, 1.0)))
     return numbers, waves * np.where(ramp @ waves < 0, -1.0, 1.0)
-
-
-def _fit(columns: Array, cells: int) -> Array:
-    """Return the nodal values of the broken lines of so many cells that fit `columns` best."""
-    if cells + 1 == len(columns):
-        return columns
-    places = np.linspace(0, cells, len(columns))
-    knots = np.clip(np.arange(-1.0, cells + 2), 0, cells)
-    trapezoids = np.convolve(np.diff(places), [0.5, 0.5])
-    hats = BSpline.design_matrix(places, knots, 1)
-    tests = hats.T * trapezoids
-    return splu((tests @ hats).tocsc()).solve(tests @ columns)
