@@ -13,23 +13,21 @@ FILES = Path(__file__).resolve().parents[1] / "meshes"
 
 
 # Steady groundwater flow, in metres and days: -div(T grad(h)) = recharge, with T = 10^log10_T.
-# The recharge is 0.8 mm a day on the gravel, and unknown on the sand.
+# Water leaves only through the bed of the river, which stands at 100 m.
 def flow(h, v, m, domain):
     seepage = 10 ** m["log10_T"] * ufl.inner(ufl.grad(h), ufl.grad(v)) * domain.dx
-    recharge = 0.8 * v * domain.dx("gravel") + m["recharge"] * v * domain.dx("sand")
-    return seepage - 1e-3 * recharge
+    recharge = 8e-4 * v * domain.dx("gravel") + 5e-4 * v * domain.dx("sand")
+    outflow = m["riverbed"] * (h - 100) * v * domain.ds("river")
+    return seepage + outflow - recharge
 
 
 meshes = mli.MeshHierarchy.read(FILES / "aquifer.msh", levels=4)
 wells = mli.read_measurements(FILES / "wells.csv")
 unknown = {
     "log10_T": mli.Matern(length=800.0, std=0.3, mean=2.5, modes=40),
-    "recharge": mli.Scalar(mean=0.4, std=0.2, lower=0.0),
+    "riverbed": mli.Scalar(mean=1.0, std=1.0, lower=0.1),
 }
-# The river holds the head at 100 m. No water crosses the rest of the boundary.
-model = mli.PDEModel(
-    meshes, flow, unknown=unknown, observe=mli.Points(wells.points), dirichlet={"river": 100.0}
-)
+model = mli.PDEModel(meshes, flow, unknown=unknown, observe=mli.Points(wells.points))
 mli.echo(mli.check(model))
 
 problem = mli.InverseProblem(model, wells.values, noise=wells.std)

@@ -42,7 +42,7 @@ def model_on(levels):
 model = model_on(levels=5)
 truth = model.prior.sample(seed=1)
 readings = model_on(levels=6).forward(truth)
-noise = 0.002 * np.abs(readings).max()
+noise = 0.005 * np.abs(readings).max()
 data = readings + np.random.default_rng(2).normal(scale=noise, size=readings.size)
 
 # Seek the most probable x, to a tenth of its uncertainty. The levels are chosen to suit.
@@ -50,7 +50,8 @@ problem = mli.InverseProblem(model, data, noise=noise)
 result = mli.solve(problem, mli.TEKI(particles=64), tol=0.1, seed=0)
 
 mli.echo(result)
-error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
-mli.echo(f"Error in x, relative to the truth: {error:.1%}")
+found, true = [result.x, truth] @ waves([spiral.real, spiral.imag])
+error = np.linalg.norm(found - true) / np.linalg.norm(true)
+mli.echo(f"Error in m at the sensors, relative to the truth: {error:.1%}")
 result.plot("out/teki_poisson2d/result.png", truth=truth)
 mli.echo("The picture is in out/teki_poisson2d/result.png")

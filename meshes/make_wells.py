@@ -13,7 +13,7 @@ from scipy.stats import qmc
 import mlinverse as mli
 
 FOLDER = Path(__file__).parent
-RECHARGE_ON_SAND = 0.3  # mm a day
+RIVERBED = 1.5  # its conductance, in metres a day
 
 
 def log10_transmissivity(domain):
@@ -24,10 +24,11 @@ def log10_transmissivity(domain):
     return 2.3 + 0.55 * channel - 0.45 * clay
 
 
-def flow(h, v, recharge, domain):
+def flow(h, v, riverbed, domain):
     flux = 10 ** log10_transmissivity(domain) * ufl.grad(h)
-    source = 0.8 * v * domain.dx("gravel") + recharge * v * domain.dx("sand")
-    return ufl.inner(flux, ufl.grad(v)) * domain.dx - 1e-3 * source
+    recharge = 8e-4 * v * domain.dx("gravel") + 5e-4 * v * domain.dx("sand")
+    outflow = riverbed * (h - 100) * v * domain.ds("river")
+    return ufl.inner(flux, ufl.grad(v)) * domain.dx + outflow - recharge
 
 
 def main():
@@ -38,12 +39,11 @@ def main():
     model = mli.PDEModel(
         mli.MeshHierarchy.read(FOLDER / "aquifer.msh", levels=6),
         flow,
-        unknown=mli.Scalar(RECHARGE_ON_SAND, 1.0),
+        unknown=mli.Scalar(RIVERBED, 1.0),
         observe=mli.Points(places),
-        dirichlet={"river": 100.0},
     )
     errors = np.where(np.arange(len(places)) % 4, 0.02, 0.05)
-    heads = np.random.RandomState(0).normal(model.forward([RECHARGE_ON_SAND]), errors)
+    heads = np.random.RandomState(0).normal(model.forward([RIVERBED]), errors)
     rows = [
         f"W{number},{x:.0f},{y:.0f},{head:.3f},{error}"
         for number, ((x, y), head, error) in enumerate(zip(places, heads, errors, strict=True), 1)

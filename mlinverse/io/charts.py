@@ -120,16 +120,17 @@ def convergence(axes: Axes, history: Sequence[Record], tol: float) -> None:
     size = np.clip(40 / np.sqrt(len(history)), 1, 6)
     for values, style, colour, label in (
         (error, ".", _ESTIMATE, "error"),
-        (envelope, "-", _ESTIMATE, "largest still to come"),
-        (misfit, ".-", _ACCENT, "misfit / noise"),
+        (envelope, "-", _ESTIMATE, "envelope"),
+        (misfit, ".-", _ACCENT, "misfit"),
     ):
         if np.isfinite(values).any():
             shown = _extremes(values)
             axes.plot(iteration[shown], values[shown], style, c=colour, ms=size, label=label)
     axes.axhline(tol, color=_ESTIMATE, linestyle=":", linewidth=1, label="tol")
     axes.set(title="Convergence", xlabel="iteration", yscale="log")
-    axes.set_ylabel("error and misfit" if has_levels else "error")
-    axes.legend(loc="best", fontsize="small")
+    axes.set_ylabel("error, and misfit / noise" if has_levels else "error")
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "borderaxespad": 0}
+    axes.legend(ncols=4, fontsize="small", frameon=False, columnspacing=1, handlelength=1, **below)
     _count_along_x(axes)
 
     effort = columns["level" if has_levels else "cost"]
