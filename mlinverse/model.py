@@ -52,6 +52,7 @@ class Model(ABC):
     _data_size: int | None = None
     _bounds: Bounds | None = None
     _parts: Mapping[str, slice] = MappingProxyType({})
+    _notes: Mapping[str, str] = MappingProxyType({})
     _sensors: Array | None = None
 
     @abstractmethod

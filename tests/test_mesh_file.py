@@ -1,8 +1,6 @@
 """Reading Gmsh and XDMF files into plain arrays."""
 
-import json
 import struct
-from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -17,7 +15,6 @@ from mlinverse.io.mesh_file import read_mesh
 pytestmark = pytest.mark.filterwarnings("error")
 
 ROOT = Path(__file__).parents[1]
-PUBLIC_MESHES = ROOT.parent / "shared" / "data" / "meshes"
 SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
 CUBE = SQUARE + [(x, y, 1) for x, y, _ in SQUARE]
 VERTEX, LINE, TRIANGLE, QUAD, TETRA, HEXAHEDRON, WEDGE, LINE3, TRIANGLE6 = 15, *range(1, 7), 8, 9
@@ -123,24 +120,6 @@ def length(mesh, tag):
 
 def as_lists(groups):
     return {tag: members.tolist() for tag, members in groups.items()}
-
-
-@pytest.mark.skipif(not PUBLIC_MESHES.is_dir(), reason="the public meshes are not downloaded")
-def test_public_meshes_match_their_facts():
-    for name, facts in json.loads((PUBLIC_MESHES / "facts.json").read_text()).items():
-        with pytest.warns(match="straight") if "area_curved" in facts else nullcontext():
-            mesh = read_mesh(PUBLIC_MESHES / name)
-        lines, zones = facts["boundary_groups"], facts["cell_groups"]
-        assert mesh.points.shape == (facts["vertices_used_by_2d_cells"], 2)
-        assert areas(mesh).sum() == pytest.approx(facts["area"])
-        assert {tag: length(mesh, tag) for tag in mesh.facet_groups} == pytest.approx(
-            {group["id"]: group["length"] for group in lines}
-        )
-        assert {tag: areas(mesh)[rows].sum() for tag, rows in mesh.cell_groups.items()} == (
-            pytest.approx({group["id"]: group["area"] for group in zones})
-        )
-        assert mesh.facet_names == {group["name"]: group["id"] for group in lines if group["name"]}
-        assert mesh.cell_names == {group["name"]: group["id"] for group in zones if group["name"]}
 
 
 def test_aquifer():

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
-import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from scipy import sparse
@@ -12,8 +12,9 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import BesselFunction, Coefficient, Constant, FloatValue, Power
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from mlinverse.arrays import Array
+from mlinverse.arrays import Array, Indices
 from mlinverse.fem.jit import compile_form
+from mlinverse.fem.space import dof_count
 
 
 class Input:
@@ -94,8 +95,7 @@ class Number(Assembled):
 
 class Vector(Assembled):
     def _allocate(self, parts: list[Any]) -> None:
-        dofmap = self.form.arguments()[0].ufl_function_space().dofmap
-        self._entries = np.zeros(dofmap.index_map.size_local * dofmap.index_map_bs)
+        self._entries = np.zeros(dof_count(self.form.arguments()[0].ufl_function_space()))
 
     def _add(self, part: Any) -> None:
         dolfinx.fem.assemble_vector(self._entries, part)
@@ -115,13 +115,31 @@ class Matrix(Assembled):
         if test is trial:  # PETSc's factorisations need a place for every diagonal entry
             pattern.insert_diagonal(np.arange(test.dofmap.index_map.size_local, dtype=np.int32))
         pattern.finalize()
-        self._matrix = matrix = dolfinx.la.matrix_csr(pattern, dolfinx.la.BlockMode.expanded)
-        shape = (len(matrix.indptr) - 1, matrix.index_map(1).size_local)
-        self._csr = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
-        self._entries = self._csr.data = matrix.data
+        # DOLFINx's own matrices are faster to fill, but cannot pair a vector with a scalar.
+        self._is_native = test.dofmap.index_map_bs == trial.dofmap.index_map_bs
+        if self._is_native:
+            self._matrix = dolfinx.la.matrix_csr(pattern, dolfinx.la.BlockMode.expanded)
+            starts, columns, entries = self._matrix.indptr, self._matrix.indices, self._matrix.data
+        else:
+            self._matrix = dolfinx.cpp.la.petsc.create_matrix(test.mesh.comm, pattern, "aij")
+            starts, columns, entries = self._through_petsc(parts)
+            entries[:] = 0.0
+        shape = (dof_count(test), dof_count(trial))
+        self._csr = sparse.csr_array((entries, columns, starts), shape=shape)
+        self._entries = self._csr.data = entries
 
     def _add(self, part: Any) -> None:
-        dolfinx.fem.assemble_matrix(self._matrix, part)
+        if self._is_native:
+            dolfinx.fem.assemble_matrix(self._matrix, part)
+        else:
+            self._entries += self._through_petsc([part])[2]
+
+    def _through_petsc(self, parts: list[Any]) -> tuple[Indices, Indices, Array]:
+        self._matrix.zeroEntries()
+        for part in parts:
+            dolfinx.fem.petsc.assemble_matrix(self._matrix, part)
+        self._matrix.assemble()
+        return self._matrix.getValuesCSR()
 
 
 def _compiled(integrals: list[ufl.Integral]) -> list[Any]:

@@ -57,7 +57,7 @@ class Equation:
         if not np.isfinite(boundary).all():
             raise ModelFailure("The Dirichlet values hold NaN or infinite values.")
         if self.is_linear:
-            return self._solve_linear(state, boundary.any(), next(iter(starts), None))
+            return self._solve_linear(state, bool(boundary.any()), next(iter(starts), None))
         return self._solve_nonlinear(state, starts) if self._operator.free.size else state
 
     def pullback(self, state: Array, loads: Array, sources: Sequence[Input]) -> list[Array | float]:

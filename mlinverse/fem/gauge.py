@@ -34,7 +34,7 @@ class ZeroMean:
 
     def regularise(self, matrix: sparse.csr_array) -> None:
         """Raise the diagonal entry of each component's anchor, in place."""
-        if np.any(np.abs(matrix @ self._ones.T) > 1e-9 * (abs(matrix) @ self._ones.T)):
+        if np.abs(matrix @ self._ones.T).max() > 1e-11 * (abs(matrix) @ self._ones.T).max():
             raise ValueError(
                 "zero_mean fixes a constant that the problem leaves free, but this residual or "
                 "its Dirichlet conditions depend on that constant. Leave zero_mean out."

@@ -46,6 +46,7 @@ class Newton:
         system, operator = self._system, self._system.operator
         system.values, system.error = start.copy(), None
         self._free_values.setArray(start[operator.free])
+        self._snes.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self._snes.solve(None, self._free_values)
         if system.error is not None and not isinstance(system.error, ModelFailure):
             raise system.take_error()

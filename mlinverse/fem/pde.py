@@ -80,6 +80,7 @@ class PDEModel(Model):
         self.prior = self._unknown.prior
         self._bounds = self._unknown.bounds
         self._parts = self._unknown.parts
+        self._notes = self._unknown.notes
         self._solvers: dict[int, PDELevel] = {}
         self._levels: dict[int, Level] = {}
 
@@ -90,10 +91,9 @@ class PDEModel(Model):
         self._is_affine = all(simulation.is_affine() for simulation in coarsest.simulations)
 
     def __repr__(self) -> str:
-        return (
-            f"PDEModel({self._unknown.prior.mean.size:,} unknowns, {self._data_size:,} "
-            f"observations, {len(self.costs)} levels)"
-        )
+        unknowns, levels = self._unknown.prior.mean.size, len(self.costs)
+        sizes = f"{unknowns:,} unknowns, {self._data_size:,} observations, {levels} levels"
+        return f"PDEModel({'; '.join([sizes, *self._notes.values()])})"
 
     def _level(self, index: int) -> Level:
         if index not in self._levels:

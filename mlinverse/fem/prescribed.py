@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from scipy import sparse
+from ufl.domain import extract_domains
 
 from mlinverse.arrays import Array, Indices, finite
 from mlinverse.fem import forms
@@ -185,7 +186,10 @@ def _scalars(
     """Return a function that gives one of the `count` components of `value` at points."""
     if isinstance(value, Formula):
         entries = _entries(name, work, value, timed, count)
-        return lambda index, points: entries[index]
+        # DOLFINx cannot evaluate an expression that belongs to no mesh.
+        return lambda i, points: (
+            entries[i] if extract_domains(entries[i]) else np.full(len(points), float(entries[i]))
+        )
 
     def numbers(index: int, points: Array) -> Array:
         values = finite(name, value(as_dolfinx_points(points)) if callable(value) else value)

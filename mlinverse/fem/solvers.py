@@ -113,13 +113,13 @@ class LinearSolver:
         for name in hopefuls:
             if name not in self._refused and self._strikes[name] < _STRIKES:
                 try:
-                    solutions = self._solver(name).solve(loads, transpose, guess)
+                    solutions = self._solve_by(name, loads, transpose, guess)
                 except ModelFailure:
                     self._refused.add(name)
                 else:
                     self._strikes[name] = 0
                     return solutions
-        solutions = self._solver(last).solve(loads, transpose, guess)
+        solutions = self._solve_by(last, loads, transpose, guess)
         if self._loads == len(loads):  # only now is the fault known to be theirs
             self._strikes.update(self._refused)
         return solutions
@@ -137,13 +137,14 @@ class LinearSolver:
             return ["pivoting"]
         return ["multigrid", "pivoting"]
 
-    def _solver(self, name: str) -> CheckedKSP:
+    def _solve_by(self, name: str, loads: Array, transpose: bool, guess: Array | None) -> Array:
         key = (name, self.is_symmetric)
-        if key not in self._solvers:
+        if (solver := self._solvers.pop(key, None)) is None:
             options, prolongations = self._settings(name)
-            options |= self._options
-            self._solvers[key] = CheckedKSP(self.petsc_matrix, options, prolongations)
-        return self._solvers[key]
+            solver = CheckedKSP(self.petsc_matrix, options | dict(self._options), prolongations)
+        solutions = solver.solve(loads, transpose, guess)
+        self._solvers[key] = solver  # one that has failed is dropped, since PETSc would remember
+        return solutions
 
     def _settings(self, name: str) -> tuple[dict[str, Any], list[sparse.csr_array]]:
         if name in ("sparse", "pivoting"):

@@ -54,8 +54,7 @@ class Space:
         self.domain = domain
         self.coarser = coarser
         self.functions = dolfinx.fem.functionspace(domain.mesh, element)
-        dofmap = self.functions.dofmap
-        self.size: int = dofmap.index_map.size_local * dofmap.index_map_bs
+        self.size = dof_count(self.functions)
 
     @cached_property
     def components(self) -> list[Component]:
@@ -130,6 +129,10 @@ class Space:
         weights = geometry.weights(component.element.points).round(15)[places]
         points = (weights[:, None] @ geometry.corners(cells))[:, 0]
         return Nodes(component.dofs[cells, places], cells, places, points)
+
+
+def dof_count(functions: Any) -> int:
+    return functions.dofmap.index_map.size_local * functions.dofmap.index_map_bs
 
 
 def rows_matrix(values: Array, columns: Indices, width: int) -> sparse.csr_array:

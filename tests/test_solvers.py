@@ -1,0 +1,158 @@
+"""The linear and nonlinear solvers behind a PDE model: right, or loud."""
+
+import numpy as np
+import problems
+import pytest
+import ufl
+from problems import grid, orders, square, taylor_order
+
+import mlinverse as mli
+
+X = np.random.default_rng(0).normal(size=9) / 2
+LU = {"ksp_type": "preonly", "pc_type": "lu"}
+
+
+def solvers(model, level=-1):
+    """Return the PETSc solvers that a level has built, by name."""
+    simulation = model._solvers[level % len(model.costs)].simulations[0]
+    built = simulation._equation._operator.solver._solvers
+    return {name: solver._ksp for (name, _), solver in built.items()}
+
+
+def helmholtz(u, v, m, domain):
+    return problems.darcy(u, v, m, domain) - 30_000.0 * u * v * domain.dx
+
+
+def pure_neumann(u, v, m, domain):
+    load = ufl.cos(np.pi * domain.x[0])
+    return (ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v)) - load * v) * domain.dx
+
+
+@pytest.mark.parametrize("residual", [problems.darcy, problems.advection])
+def test_multigrid_agrees_with_a_factorisation_in_a_few_iterations(residual):
+    model, direct = (problems.model(residual, 6, petsc_options=given) for given in (None, LU))
+    for x in (X, X + 1e-4):  # the second starts from the first
+        np.testing.assert_allclose(model.forward(x), direct.forward(x), rtol=1e-8)
+    w = grid(4)[:, 0]
+    np.testing.assert_allclose(model.adjoint(X, w), direct.adjoint(X, w), atol=1e-8)
+    assert list(solvers(model)) == ["multigrid"]
+    assert solvers(model)["multigrid"].its <= 10
+    assert solvers(direct)["user's"].pc.getType() == "lu"
+
+
+def test_where_multigrid_fails_a_factorisation_takes_over():
+    model, direct = (problems.model(helmholtz, 6, petsc_options=given) for given in (None, LU))
+    np.testing.assert_allclose(model.forward(X), direct.forward(X), rtol=1e-6)
+    assert list(solvers(model)) == ["pivoting"]
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+@pytest.mark.parametrize("level", [1, 5])
+def test_the_units_of_the_residual_do_not_matter(scale, level):
+    model = problems.model(lambda *symbols: scale * problems.darcy(*symbols), levels=6)
+    expected = problems.model(levels=6).forward(X, level)
+    np.testing.assert_allclose(model.forward(X, level), expected, rtol=1e-8)
+    assert "pivoting" not in solvers(model, level)
+
+
+@pytest.mark.parametrize(
+    ("residual", "options", "message"),
+    [
+        (problems.darcy, {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}, "DIVERGED_"),
+        (problems.darcy, {"ksp_type": "preonly", "pc_type": "jacobi"}, "needs the pc_type"),
+        (problems.nonlinear, {"snes_max_it": 1}, "Newton's method did not converge"),
+        (problems.nonlinear, {"pc_type": "none", "ksp_max_it": 1}, "linear solver did not"),
+    ],
+)
+def test_options_reach_the_solvers_and_a_failure_is_never_silent(residual, options, message):
+    with pytest.raises(mli.ModelFailure, match=message):
+        problems.model(residual, petsc_options=options).forward(X)
+    assert np.isfinite(problems.model(residual).forward(X)).all()  # the options did not linger
+
+
+@pytest.mark.parametrize("residual", [problems.darcy, problems.nonlinear])
+def test_an_option_that_petsc_refuses_is_no_failed_particle(residual):
+    with pytest.raises(ValueError, match="petsc_options"):
+        problems.model(residual, petsc_options={"pc_type": "no_such_type"}).forward(X)
+
+
+@pytest.mark.parametrize("residual", [problems.darcy, problems.nonlinear])
+def test_a_model_works_again_after_an_overflow(residual):
+    model = problems.model(residual)
+    before = model.forward(X)
+    with pytest.raises(mli.ModelFailure):
+        model.forward(1e4 * X)
+    np.testing.assert_array_equal(model.forward(X), before)
+
+
+@pytest.mark.parametrize("residual", [problems.darcy, pure_neumann], ids=["none", "many"])
+@pytest.mark.parametrize("level", [0, 5])
+def test_a_singular_problem_is_refused_whether_it_has_solutions_or_not(residual, level):
+    with pytest.raises(mli.ModelFailure, match=r"singular.*zero_mean=True"):
+        problems.model(residual, levels=6, dirichlet=None).forward(X, level)
+
+
+def test_a_pure_neumann_problem_converges_to_the_solution_of_mean_zero():
+    model = problems.model(pure_neumann, levels=6, sensors=3, dirichlet=None, zero_mean=True)
+    exact = np.cos(np.pi * grid(3)[:, 0]) / np.pi**2
+    errors = [np.abs(model.forward(0 * X, level) - exact).max() for level in range(2, 6)]
+    assert orders(errors) == pytest.approx(2, abs=0.1)
+    assert taylor_order(model) == pytest.approx(2, abs=0.05)
+    assert list(solvers(model)) == ["multigrid"]
+
+
+def test_zero_mean_has_the_right_adjoint_without_symmetry():
+    model = problems.model(problems.advection, dirichlet=None, zero_mean=True)
+    np.testing.assert_allclose(model.forward(X), 0, atol=1e-12)  # a constant load is all removed
+
+    def residual(u, v, m, domain):
+        return pure_neumann(u, v, m, domain) + 3.5 * u.dx(0) * v * domain.dx
+
+    model = problems.model(residual, dirichlet=None, zero_mean=True)
+    assert taylor_order(model) == pytest.approx(2, abs=0.05)
+
+
+def test_zero_mean_is_refused_where_the_constant_is_not_free():
+    with pytest.raises(ValueError, match="Leave zero_mean out"):
+        problems.model(zero_mean=True).forward(X)
+
+
+def test_the_p_laplacian_is_solved_though_it_degenerates_at_zero():
+    def residual(u, v, m, domain):
+        return (u.dx(0) ** 3 * v.dx(0) - m * v) * domain.dx
+
+    points = np.array([0.25, 0.5, 1.0])
+    model = mli.PDEModel(
+        mli.MeshHierarchy.interval(0, 1, cells=4, levels=5),
+        lambda u, v, m, domain: residual(u, v, m, domain) - m * v * domain.ds("right"),
+        unknown=mli.Scalar(8.0, 1.0),
+        observe=mli.Points(points),
+        dirichlet={"left": 0.0},
+    )
+    exact = 1.5 * (2 ** (4 / 3) - (2 - points) ** (4 / 3))  # from u'^3 = 8 (2 - s)
+    errors = [np.abs(model.forward([8.0], level) - exact).max() for level in range(5)]
+    assert orders(errors) == pytest.approx(2, abs=0.05)
+    assert taylor_order(model) == pytest.approx(2, abs=0.05)
+
+
+def test_newton_needs_its_line_search_and_starts_from_the_coarser_level():
+    def residual(u, v, m, domain):
+        reaction = m * (ufl.atan(u - 30.0) - ufl.atan(-30.0 * domain.x[0] ** 2))
+        return (1e-3 * (ufl.inner(ufl.grad(u), ufl.grad(v)) - 60.0 * v) + reaction * v) * domain.dx
+
+    def model(options):
+        return mli.PDEModel(
+            square(4),
+            lambda u, v, m, d: residual(u, v, m, d) + 0.06 * v * d.ds("right"),
+            unknown=mli.Scalar(1.0, 0.1),
+            observe=mli.Points(grid(3)),
+            petsc_options=options,
+        )
+
+    damped, exact = model(None), 30 * (1 - grid(3)[:, 0] ** 2)
+    errors = [np.abs(damped.forward([1.0], level) - exact).max() for level in range(4)]
+    assert errors[-1] < errors[0] / 30 < 0.05
+    coarse, fine = (damped._solvers[i].simulations[0]._equation._newton._snes.its for i in (0, 3))
+    assert fine <= 4 < coarse
+    with pytest.raises(mli.ModelFailure, match="Newton"):
+        model({"snes_linesearch_type": "basic"}).forward([1.0], 0)
