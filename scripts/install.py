@@ -125,6 +125,8 @@ def main() -> None:
     elif complaint(VENV_PYTHON, "import pip, sys; assert sys.version_info >= (3, 12), 'too old'"):
         sys.exit(".venv has no Python 3.12 or newer with pip. Run `make clean`, then make again.")
     install_packages()
+    # pip leaves an editable package uncompiled, and all ranks would compile it side by side.
+    run(VENV_PYTHON, "-m", "compileall", "-q", "mlinverse")
     stop_if(unmet(VENV_PYTHON, "require_dolfinx"))
     print("Installed. For your own scripts, run `source .venv/bin/activate`.")
 
