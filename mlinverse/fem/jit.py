@@ -3,8 +3,9 @@
 import hashlib
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ _FLAGS = (
     "-fassociative-math",
     "-freciprocal-math",
 )
+# FFCx writes the last of these once the library is whole.
+_MODULE_FILES = (".c", EXTENSION_SUFFIXES[0], ".c.cached")
 _CPU_INFO = Path("/proc/cpuinfo")
 
 
@@ -50,16 +53,32 @@ def _exclusively(signature: str) -> Iterator[dict[str, Any]]:
     processor, flags = _target()
     root = dolfinx.jit.get_options()["cache_dir"] / "mlinverse" / processor
     folder = root / signature[:32]
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / "lock"):
-        for source in folder.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / "lock"))
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Compiled forms cannot be kept in {root}: {error.strerror}. Set XDG_CACHE_HOME "
+                "to a folder that you can write to.",
+            ) from None
+        _remove_incomplete(folder)
         try:
             yield {"cache_dir": folder, "cffi_extra_compile_args": list(flags)}
         except Exception:
             require_compiler()
             raise
+
+
+def _remove_incomplete(folder: Path) -> None:
+    """Remove each module that lacks a file: its compile was killed, or old files were purged."""
+    files = list(folder.glob("libffcx_*"))
+    names = {file.name for file in files}
+    for file in files:
+        module = file.name.partition(".")[0]
+        if not names.issuperset(module + suffix for suffix in _MODULE_FILES):
+            file.unlink(missing_ok=True)
 
 
 @cache
