@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 import mlinverse as mli
+from mlinverse.fem.unknowns import matern
 from mlinverse.fem.unknowns.joint import Joint
 from mlinverse.fem.unknowns.mass import Mass
 
@@ -54,6 +55,13 @@ def modes_on(meshes, length, count, level=-1):
     return embedding.space, embedding.push(np.eye(count))
 
 
+@pytest.fixture(params=["grid", "nodes"])
+def any_size(request, monkeypatch):
+    """Build the whole field as on a large mesh, and as on a small one."""
+    if request.param == "grid":
+        monkeypatch.setattr(matern, "_FEW_NODES", 0)
+
+
 DOMAINS = {
     "interval": (lambda: Meshes.interval(-1, 1, 32, 4), 0.4),
     "square": (lambda: square(16), 0.4),
@@ -68,7 +76,8 @@ DOMAINS = {
 
 
 @pytest.mark.parametrize("name", DOMAINS)
-def test_every_level_has_the_stated_covariance_up_to_the_boundary(name):
+def test_every_level_has_the_stated_covariance_up_to_the_boundary(name, monkeypatch):
+    monkeypatch.setattr(matern, "_FEW_NODES", 0)
     make, length = DOMAINS[name]
     meshes = make()
     joint = Joint(mli.Matern(length, STD), meshes, 1)
@@ -79,6 +88,14 @@ def test_every_level_has_the_stated_covariance_up_to_the_boundary(name):
         assert std == pytest.approx(STD, rel=tolerance)
         expected = correlation(points, points, length)
         assert covariance / np.outer(std, std) == pytest.approx(expected, abs=tolerance)
+
+
+def test_a_small_mesh_has_one_unknown_for_each_node_and_the_same_covariance():
+    joint = Joint(mli.Matern(0.5, STD), ring(), 1)
+    assert joint.prior.mean.size == joint.embeddings(1)[0].space.size
+    for level, tolerance in [(0, 0.07), (1, 1e-8)]:
+        points, covariance = covariance_at_nodes(joint.embeddings(level)[0])
+        assert covariance / STD**2 == pytest.approx(correlation(points, points, 0.5), abs=tolerance)
 
 
 @pytest.mark.parametrize("modes", [None, 20])
@@ -93,7 +110,7 @@ def test_coarse_levels_see_the_same_draw_to_second_order_at_least(modes):
     assert np.all(errors[:-1] / errors[1:] > 3.5)
 
 
-def test_the_whole_field_can_be_any_function_of_the_finest_mesh():
+def test_the_whole_field_can_be_any_function_of_the_finest_mesh(any_size):
     (embedding,) = Joint(mli.Matern(0.3, STD), square(4, 2), 1).embeddings(-1)
     assert np.linalg.matrix_rank(embedding.pull(np.eye(81))) == 81
 
@@ -125,7 +142,7 @@ def test_many_modes_give_the_stated_covariance():
 
 
 @pytest.mark.parametrize("modes", [None, 12])
-def test_rounding_and_units_do_not_change_what_x_means(modes):
+def test_rounding_and_units_do_not_change_what_x_means(modes, any_size):
     """A square has repeated eigenvalues, whose eigenvectors rounding could turn or swap."""
     draws = []
     for side, corner in [(1.0, (0, 0)), (1234.5, (5e5, 5.4e6))]:
@@ -135,12 +152,12 @@ def test_rounding_and_units_do_not_change_what_x_means(modes):
 
 
 @pytest.mark.parametrize("modes", [None, 5])
-def test_a_length_far_beyond_the_domain_gives_a_constant(modes):
+def test_a_length_far_beyond_the_domain_gives_a_constant(modes, any_size):
     joint = Joint(mli.Matern(1e12, STD, modes=modes), square(levels=1), 1)
     assert covariance_at_nodes(joint.embeddings(0)[0])[1] == pytest.approx(STD**2, rel=0.03)
 
 
-def test_a_length_below_the_cells_gets_a_warning_and_keeps_the_std():
+def test_a_length_below_the_cells_gets_a_warning_and_keeps_the_std(any_size):
     with pytest.warns(UserWarning, match="shorter than the cells of the finest mesh"):
         joint = Joint(mli.Matern(0.3, STD), square(side=2000.0, levels=1), 1)
     covariance = covariance_at_nodes(joint.embeddings(0)[0])[1]

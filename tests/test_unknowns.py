@@ -169,7 +169,7 @@ def test_l2_field_is_projected_onto_a_coarser_level(meshes):
 
 @pytest.fixture(scope="module")
 def joint():
-    return Joint(every_kind(), square(), 2)
+    return Joint(every_kind(), square(9), 2)
 
 
 @pytest.mark.parametrize("level", [0, 1, 2])
@@ -185,7 +185,7 @@ def test_pull_is_the_transpose_of_push(joint, level):
 def test_a_level_does_not_depend_on_which_were_built_before(joint):
     x = joint.prior.sample(seed=0)
     upwards = [joint.fields(x, level) for level in (0, 1, 2)]
-    other = Joint(every_kind(), square(), 2)
+    other = Joint(every_kind(), square(9), 2)
     for level in (2, 0, 1):
         for name, field in other.fields(x, level).items():
             assert np.array_equal(field.x.array, upwards[level][name].x.array)
@@ -218,8 +218,8 @@ def test_field_data_lies_on_the_vertices_or_the_cells(joint):
     assert data.fields["modes"].values == pytest.approx(3.0)
     centres, zones = data.mesh.points[data.mesh.cells].mean(axis=1)[:, 0], data.fields["zones"]
     assert zones.on_cells
-    assert zones.values[centres < 0.25] == pytest.approx(1)
-    assert zones.values[centres > 0.375] == pytest.approx(5)
+    assert zones.values[centres < 0.27] == pytest.approx(1)
+    assert zones.values[centres > 0.34] == pytest.approx(5)
 
 
 def test_meshes_are_freed_without_the_garbage_collector():

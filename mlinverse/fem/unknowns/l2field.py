@@ -24,17 +24,26 @@ class L2Field(Unknown):
         self._std = positive_number("std", std)
 
     def _bind(self, meshes: MeshHierarchy, degree: int) -> Parametrisation:
-        finest = len(meshes) - 1
-        mass = Mass(meshes._space(finest, LINEAR)).matrix
-        loads = {finest: mass}
+        nodes = FinestNodes(meshes)
+        return Parametrisation(Gaussian(0.0, self._std / np.sqrt(nodes.volumes)), nodes.embed)
 
-        def embed(level: int) -> Embedding:
-            space = meshes._space(level, LINEAR)
-            if level == finest:
-                return MatrixEmbedding(space, sparse.eye_array(space.size, format="csr"))
-            for fine in range(min(loads), level, -1):
-                loads[fine - 1] = loads[fine] @ meshes._space(fine, LINEAR).prolongation
-            return ProjectedEmbedding(space, loads[level])
 
-        lumped = mass.sum(axis=1)
-        return Parametrisation(Gaussian(0.0, self._std / np.sqrt(lumped)), embed)
+class FinestNodes:
+    """Values at the nodes of the finest mesh, which a coarser level sees by L2 projection.
+
+    Attributes:
+        volumes: The lumped mass of each node.
+    """
+
+    def __init__(self, meshes: MeshHierarchy) -> None:
+        self._spaces = [meshes._space(level, LINEAR) for level in range(len(meshes))]
+        self._loads = {len(meshes) - 1: (mass := Mass(self._spaces[-1]).matrix)}
+        self.volumes = mass.sum(axis=1)
+
+    def embed(self, level: int) -> Embedding:
+        space = self._spaces[level]
+        if space is self._spaces[-1]:
+            return MatrixEmbedding(space, sparse.eye_array(space.size, format="csr"))
+        for fine in range(min(self._loads), level, -1):
+            self._loads[fine - 1] = self._loads[fine] @ self._spaces[fine].prolongation
+        return ProjectedEmbedding(space, self._loads[level])

@@ -1,0 +1,95 @@
+"""A Matérn field with all the freedom of the finest mesh, as a linear map of white noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import k1
+
+from mlinverse.arrays import Array
+from mlinverse.fem.cells import Cells
+from mlinverse.fem.hierarchy import MeshHierarchy
+from mlinverse.fem.space import Space
+from mlinverse.fem.unknowns.base import Embedding, MatrixEmbedding
+from mlinverse.fem.unknowns.grid import Grid
+from mlinverse.fem.unknowns.l2field import FinestNodes
+from mlinverse.fem.unknowns.mass import LINEAR, Mass, ProjectedEmbedding
+from mlinverse.fem.unknowns.spde import BoxField
+
+_CELLS_PER_LENGTH = 6
+_GRID_TO_MESH = 4  # the most grid cells for each node of the finest mesh
+_SMALL_GRID = 2**14  # cells, which any mesh may have
+_LONGEST_AXIS = 2048  # cells, unless the length needs more: its eigenvectors are dense
+_NUGGET = 1e-10  # keeps a correlation matrix positive when the length dwarfs the cells
+
+
+class FieldOnNodes:
+    """The Cholesky factor of the covariance at the nodes. Dense, so for small meshes only."""
+
+    def __init__(self, meshes: MeshHierarchy, length: float, std: float) -> None:
+        points = meshes._space(len(meshes) - 1, LINEAR).points
+        # The two sides of a crack have nodes in the same place.
+        distances = np.maximum(np.sqrt(2) * pdist(points) / length, _NUGGET)
+        correlation = squareform(distances * k1(distances)) + (1 + _NUGGET) * np.eye(len(points))
+        self._root = std * np.linalg.cholesky(correlation).T
+        self._nodes = FinestNodes(meshes)
+        self.size = len(points)
+
+    def embed(self, level: int, mean: Array | float) -> Embedding:
+        projection = self._nodes.embed(level)
+        return MatrixEmbedding(projection.space, projection.push(self._root), mean)
+
+
+class FieldOnGrid:
+    """The solution of the stochastic PDE, on a grid about as fine as the finest mesh."""
+
+    def __init__(self, meshes: MeshHierarchy, length: float, std: float) -> None:
+        box = Grid.around(meshes[0]._cells.points)
+        self._meshes = meshes
+        self._spacing = typical_extents(meshes[0]._cells)[box.axes]
+        like_mesh = np.maximum(self._spacing / 2 ** (len(meshes) - 1), box.extents / _LONGEST_AXIS)
+        # Whole ratios, so that the nodes of a regular mesh stay on the grid.
+        ratios = np.ceil(like_mesh * _CELLS_PER_LENGTH / length)
+        most = max(_GRID_TO_MESH * meshes._dofs(LINEAR)[-1], _SMALL_GRID)
+        self._field = BoxField.on(box.spaced(like_mesh / ratios, most), length).with_std(std)
+        self.size = self._field.amplitudes.size
+
+    def embed(self, level: int, mean: Array | float) -> Embedding:
+        space, field = self._meshes._space(level, LINEAR), self._field
+        if level == len(self._meshes) - 1:
+            sampling = sparse.csr_array(field.grid.interpolation(space.points).T)
+            return _GridEmbedding(field, MatrixEmbedding(space, sampling), mean)
+        # Project from the next mesh, which samples the waves that it can resolve.
+        fine = self._meshes._space(level + 1, LINEAR)
+        field = field.restricted(field.grid.spaced(self._spacing / 2 ** (level + 1)).cells)
+        loads = field.grid.interpolation(fine.points).T @ (Mass(fine).matrix @ fine.prolongation)
+        return _GridEmbedding(field, ProjectedEmbedding(space, loads), mean)
+
+
+def typical_extents(cells: Cells) -> Array:
+    """Return the median extent of a cell along each coordinate, or the greatest where that is 0."""
+    extents = np.median(np.ptp(cells.corners(slice(None)), axis=1), axis=0)
+    return np.where(extents > 1e-9 * extents.max(), extents, extents.max())
+
+
+@dataclass(frozen=True)
+class _GridEmbedding:
+    """From white noise to the nodes of a grid, and from those to a mesh."""
+
+    field: BoxField
+    to_mesh: Embedding
+    offset: Array | float
+
+    @property
+    def space(self) -> Space:
+        return self.to_mesh.space
+
+    def push(self, x: Array) -> Array:
+        return self.offset + self.to_mesh.push(np.array([self.field.push(row) for row in x]))
+
+    def pull(self, weights: Array) -> Array:
+        pulled = np.zeros((len(weights), self.field.amplitudes.size))
+        for row, on_grid in zip(pulled, self.to_mesh.pull(weights), strict=True):
+            self.field.pull(on_grid, out=row)
+        return pulled
