@@ -2,7 +2,6 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 import mlinverse as mli
 from reproduction.source1d import residual
@@ -12,55 +11,47 @@ WAVES = [(1, 1), (1, 2), (2, 1), (2, 2)]
 NOISE = 0.02
 
 
-def eigenfunctions(position):
-    """Return those of the Laplacian on the unit square, orthonormal in L2."""
-    x, y = ufl.pi * position[0], ufl.pi * position[1]
-    return [2 * ufl.sin(i * x) * ufl.sin(j * y) for i, j in WAVES]
-
-
-def weighted_means(u, domain):
-    return [wave * u * domain.dx(degree=4) for wave in eigenfunctions(domain.x)]
+def sine_coefficients(u, domain):
+    x, y = ufl.pi * domain.x[0], ufl.pi * domain.x[1]
+    return [2 * ufl.sin(i * x) * ufl.sin(j * y) * u * domain.dx(degree=4) for i, j in WAVES]
 
 
 class Descent(Experiment):
-    """The data are the state's sine coefficients, so the exact minimiser has a closed form."""
+    """A source in L2 on the unit square. Errors are measured from the finest level's minimiser."""
 
     title = "Gradient descent on poisson2d"
     error_label = r"error $\|f_K - f_*\|_{L^2}$"
     is_random = False
-    levels = 8
 
     def __init__(self):
-        meshes = mli.MeshHierarchy.rectangle((0, 0), (1, 1), cells=(2, 2), levels=self.levels)
-        model = mli.PDEModel(
-            meshes,
+        self.model = model = mli.PDEModel(
+            mli.MeshHierarchy.rectangle((0, 0), (1, 1), cells=(2, 2), levels=9),
             residual,
             unknown=mli.L2Field(),
-            observe=mli.Integrals(weighted_means),
+            observe=mli.Integrals(sine_coefficients),
             dirichlet=0.0,
         )
-        gains = 1 / (1 + np.pi**2 * np.sum(np.square(WAVES), axis=1))
         rng = np.random.default_rng(0)
-        data = gains * rng.standard_normal(len(WAVES)) + NOISE * rng.standard_normal(len(WAVES))
+        data = model.forward(model.prior.sample(seed=rng)) + NOISE * rng.standard_normal(len(WAVES))
         self.problem = mli.InverseProblem(model, data, NOISE)
-        self.answer = gains * data / (gains**2 + NOISE**2)
+        self.answer, smoothness = self.minimiser(-1)
+        self.method = mli.GradientDescent(step=1 / smoothness)
+        self.rate = 1 - 1 / smoothness
+        self.initial_error = self.error(self.answer)
+        self.costs = model.costs[:6]
+        self.mesh_errors = self.error([self.minimiser(k)[0] - self.answer for k in range(6)])
+        self.studies = [self.study(1, 4.0 ** np.arange(4, 9), growth=4)]
 
-        curvatures = 1 + (gains / NOISE) ** 2
-        self.method = mli.GradientDescent(step=1 / curvatures.max())
-        self.rate = 1 - curvatures.min() / curvatures.max()
-        self.initial_error = np.linalg.norm(self.answer)
-        self.costs = model.costs[:5]
-        self.mesh_errors = np.array([self.run([level] * 100, 0)[1] for level in range(5)])
-        self.studies = [self.study(1, 4.0 ** np.array([4, 5, 6, 7, 9, 10]), growth=4, fitted=4)]
+    def minimiser(self, level):
+        """Return it in coordinates whose length is the L2 norm, and the greatest curvature."""
+        prior = self.model.prior
+        matrix = self.model.adjoint(prior.mean, np.eye(len(WAVES)), level) * prior.std / NOISE
+        gram = np.eye(len(WAVES)) + matrix @ matrix.T
+        return np.linalg.solve(gram, self.problem.data / NOISE) @ matrix, np.linalg.norm(gram, 2)
 
     def run(self, schedule, seed):
         result = mli.solve(self.problem, self.method, schedule=schedule, seed=seed, **ALONE)
-        source = result.field()
-        mesh = source.function_space.mesh
-        waves = eigenfunctions(ufl.SpatialCoordinate(mesh))
-        exact = sum(weight * wave for weight, wave in zip(self.answer, waves, strict=True))
-        squared = fem.assemble_scalar(fem.form((source - exact) ** 2 * ufl.dx(degree=4)))
-        return spent(result), np.sqrt(squared)
+        return spent(result), self.error(result.x / self.model.prior.std - self.answer)
 
 
 class Batches(Experiment):
