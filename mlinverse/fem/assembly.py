@@ -107,6 +107,11 @@ class Matrix(Assembled):
         self.entries()
         return self._csr
 
+    def pullback(self, rows: Array) -> Array:
+        """Apply the transpose to each row."""
+        self.entries()
+        return (self._transpose @ rows.T).T
+
     def _allocate(self, parts: list[Any]) -> None:
         pattern = dolfinx.fem.create_sparsity_pattern(parts[0])
         for part in parts[1:]:
@@ -126,7 +131,8 @@ class Matrix(Assembled):
             entries[:] = 0.0
         shape = (dof_count(test), dof_count(trial))
         self._csr = sparse.csr_array((entries, columns, starts), shape=shape)
-        self._entries = self._csr.data = entries
+        self._transpose = self._csr.T
+        self._entries = self._csr.data = self._transpose.data = entries
 
     def _add(self, part: Any) -> None:
         if self._is_native:

@@ -48,7 +48,7 @@ class Equation:
         self._work = work
         self._jacobian = jacobian
         self._dirichlet = dirichlet
-        self._derivatives: dict[Input, Matrix | None] = {}
+        self._slopes: dict[Input, _Slope] = {}
 
     def solve(self, starts: Iterable[Array] = ()) -> Array:
         """Return the state for the inputs as they are now, given guesses at it, the best first."""
@@ -60,7 +60,7 @@ class Equation:
             return self._solve_linear(state, bool(boundary.any()), next(iter(starts), None))
         return self._solve_nonlinear(state, starts) if self._operator.free.size else state
 
-    def pullback(self, state: Array, loads: Array, sources: Sequence[Input]) -> list[Array | float]:
+    def pullback(self, state: Array, loads: Array, sources: Sequence[Input]) -> list[Array]:
         """Apply the transposed derivative of the solution, by each source, to rows of `loads`.
 
         With `F_u^T p = load` on the free degrees of freedom and `p = 0` on the others, that is
@@ -70,12 +70,9 @@ class Equation:
         operator, dirichlet = self._operator, self._dirichlet
         adjoints = np.zeros_like(loads)
         adjoints[:, operator.free] = operator.solve(loads[:, operator.free], transpose=True)
-        results: list[Array | float] = [
-            0.0 if slope is None else -(adjoints @ slope.csr())
-            for slope in map(self._derivative, sources)
-        ]
+        results = [-self._slope(source).pullback(adjoints) for source in sources]
         if dirichlet.expressions:
-            reactions = (loads - adjoints @ operator.matrix.csr())[:, dirichlet.dofs]
+            reactions = (loads - operator.matrix.pullback(adjoints))[:, dirichlet.dofs]
             pulled = (dirichlet.pullback(reactions, source) for source in sources)
             results = [inner + outer for inner, outer in zip(results, pulled, strict=True)]
         return results
@@ -117,12 +114,10 @@ class Equation:
             1 + np.square(points / points.max()).sum(axis=1)
         )
 
-    def _derivative(self, source: Input) -> Matrix | None:
-        if source not in self._derivatives:
-            slope = forms.derivative(self._residual, source.symbol)
-            matrix = None if slope.empty() else self._work.assembled(Matrix, slope)
-            self._derivatives[source] = matrix
-        return self._derivatives[source]
+    def _slope(self, source: Input) -> "_Slope":
+        if source not in self._slopes:
+            self._slopes[source] = _Slope(self._work, self._residual, source)
+        return self._slopes[source]
 
     @cached_property
     def _operator(self) -> Operator:
@@ -134,3 +129,34 @@ class Equation:
         residual = work.assembled(Vector, self._residual)
         residual.entries()  # compiles it, which must not fail inside PETSc
         return Newton(residual, self._operator, work.state, work.options)
+
+
+class _Slope:
+    """The derivative of a residual by one of its inputs."""
+
+    def __init__(self, work: Workspace, residual: ufl.Form, source: Input) -> None:
+        self._work = work
+        self._size = source.values.size
+        self._form = forms.derivative(residual, source.symbol)
+        self._follows_state = forms.depends_on(self._form, [work.u, work.time.previous])
+
+    def pullback(self, adjoints: Array) -> Array:
+        if self._form.empty():
+            return np.zeros((len(adjoints), self._size))
+        if len(adjoints) == 1 and self._follows_state:  # the matrix would serve only once
+            self._work.adjoint.set(adjoints[0])
+            return self._vector.entries()[None]
+        return self._matrix.pullback(adjoints)
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        return self._work.assembled(Matrix, self._form)
+
+    @cached_property
+    def _vector(self) -> Vector:
+        test, trial = self._form.arguments()
+        swap = {
+            test: self._work.adjoint.symbol,
+            trial: ufl.TestFunction(trial.ufl_function_space()),
+        }
+        return self._work.assembled(Vector, ufl.replace(self._form, swap))

@@ -88,5 +88,7 @@ def _target() -> tuple[str, tuple[str, ...]]:
         with _CPU_INFO.open() as lines:
             features = next((line for line in lines if line.startswith("flags")), None)
         if features:
-            return hashlib.sha256(features.encode()).hexdigest()[:12], (*_FLAGS, "-march=native")
+            name = hashlib.sha256(f"{features}{platform.libc_ver()}".encode()).hexdigest()[:12]
+            # That macro alone changes no arithmetic, but lets glibc offer its vectorised exp.
+            return name, (*_FLAGS, "-march=native", "-D__FAST_MATH__")
     return platform.machine(), _FLAGS

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -107,19 +108,19 @@ def observer(work: Workspace, observe: Any) -> Observer:
 
 
 def column_blocks(rows: Array, sizes: Sequence[int]) -> list[Array]:
-    return np.split(rows, np.cumsum(sizes[:-1], dtype=int), axis=1)
+    return [rows[:, start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 class _Samples(Observer):
     def __init__(self, matrix: sparse.csr_array, places: Array) -> None:
         self.places = places
-        self._matrix = matrix
+        self._matrix, self._transpose = matrix, matrix.T
 
     def values(self, state: Array) -> Array:
         return self._matrix @ state
 
     def pullback(self, state: Array, weights: Array) -> Array:
-        return weights @ self._matrix
+        return (self._transpose @ weights.T).T
 
 
 class _Integrals(Observer):

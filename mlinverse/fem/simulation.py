@@ -38,7 +38,7 @@ class Simulation(ABC):
         """Return the observations, given guesses at the state, the best first."""
 
     @abstractmethod
-    def pullback(self, weights: Array) -> list[Array | float]:
+    def pullback(self, weights: Array) -> list[Array]:
         """After `run`, apply the transposed derivative by each part of the unknown to each row."""
 
     def is_affine(self) -> bool:
@@ -61,7 +61,7 @@ class Steady(Simulation):
         self.state = self._equation.solve(starts)
         return self._observer.values(self.state)
 
-    def pullback(self, weights: Array) -> list[Array | float]:
+    def pullback(self, weights: Array) -> list[Array]:
         assert self.state is not None
         loads = np.ascontiguousarray(self._observer.pullback(self.state, weights))
         return self._equation.pullback(self.state, loads, self._work.unknown)

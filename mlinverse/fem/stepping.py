@@ -117,7 +117,7 @@ class _Transient(Simulation):
                 values.append(self._observer.values(state))
         return np.concatenate(values)
 
-    def pullback(self, weights: Array) -> list[Array | float]:
+    def pullback(self, weights: Array) -> list[Array]:
         work = self._work
         by_time = weights.reshape(len(weights), len(self._readings), -1)
         loads = np.zeros((len(weights), work.space.size))

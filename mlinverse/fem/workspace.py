@@ -38,6 +38,7 @@ class Workspace:
     Attributes:
         u: The state, as a residual sees it; likewise `v`, `m`, `domain` and `time`.
         state: The input behind `u`; likewise `previous`, `t` and `dt`.
+        adjoint: An input that stands in for `v` in sensitivities.
         unknown: The inputs behind `m`, one for each part of the unknown.
     """
 
@@ -53,10 +54,10 @@ class Workspace:
         self.space = space
         self.domain = space.domain
         self.options = options
-        self.state, self.previous = _function(space), _function(space)
+        self.state, self.previous, self.adjoint = (_function(space) for _ in range(3))
         self.t, self.dt = (Input(dolfinx.fem.Constant(self.domain.mesh, 1.0)) for _ in range(2))
         self.unknown = [_function(embedding.space) for embedding in unknown.embeddings(level)]
-        self.inputs = [self.state, self.previous, self.t, self.dt, *self.unknown]
+        self.inputs = [self.state, self.previous, self.adjoint, self.t, self.dt, *self.unknown]
 
         self.u, self.v = self.state.symbol, ufl.TestFunction(space.functions)
         self.time = Time(self.t.symbol, self.dt.symbol, self.previous.symbol)
