@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mlinverse.affine import AffineLevel
 from mlinverse.arrays import Array, level_index, whole_number
-from mlinverse.model import Model, ModelFailure
+from mlinverse.model import BoundedLevel, Level, Model, ModelFailure
 from mlinverse.taylor import FIRST_STEP, TaylorTest, taylor_test
 
 # Levels that differ by less than this agree as well as their solvers are likely to.
@@ -154,9 +154,7 @@ def _direction(model: Model, x: Array, rng: np.random.Generator) -> Array:
 def _try_level(
     model: Model, index: int, x: Array, direction: Array, rng: np.random.Generator
 ) -> _Trial:
-    level = model._level(index)
-    if isinstance(level, AffineLevel):  # one matrix would agree with itself, and cost nothing
-        level = level._level
+    level = _solving(model._level(index))
 
     def along(step: float) -> Array:
         return _finite(level.forward((x + step * direction)[None])[0], "output")
@@ -170,6 +168,13 @@ def _try_level(
     seconds = time.perf_counter() - started
     taylor = taylor_test(along, claimed_slope, values, rng) if model._has_adjoint else None
     return _Trial(values, seconds, taylor)
+
+
+def _solving(level: Level) -> Level:
+    """Look behind an affine level's matrix, which would agree with itself and cost nothing."""
+    if isinstance(level, BoundedLevel):
+        return replace(level, level=_solving(level.level))
+    return level._level if isinstance(level, AffineLevel) else level
 
 
 def _finite(values: Array, what: str) -> Array:
@@ -208,7 +213,7 @@ def _report(model: Model, trials: dict[int, _Trial], problems: list[str]) -> Rep
         alpha=_decay(np.log(model.costs[coarser]), changes[fitted]),
         ratio=float(ratio),
         problems=problems,
-        _notes=getattr(model, "_notes", {}),
+        _notes=model._notes,
     )
 
 

@@ -66,7 +66,7 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
         _fit=fit,
         _tol=plan.tol,
         _parts={} if model is None else dict(model._parts),
-        _notes=dict(getattr(model, "_notes", {})),
+        _notes={} if model is None else dict(model._notes),
         _model=model,
         _team=team,
         _token=token,
