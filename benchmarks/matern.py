@@ -1,6 +1,7 @@
 """GaussNewton on a whole Matérn field: `darcy` on 256 x 256 squares, from 100 points.
 
 Run `python benchmarks/matern.py` on an idle machine. It fails if a target is missed.
+With the argument `covariance` it compares each level with the covariance function instead.
 """
 
 import sys
@@ -8,13 +9,16 @@ import time
 from statistics import median
 
 import numpy as np
+import problems
+from scipy.spatial.distance import cdist
+from scipy.special import k1
 from threadpoolctl import threadpool_limits
 
 import mlinverse as mli
-import problems
 
 LEVELS, CELLS = 6, 256
-PRIOR = mli.Matern(length=0.3, std=1.0)
+LENGTH = 0.3
+PRIOR = mli.Matern(LENGTH, std=1.0)
 TOL = 0.1
 TARGET = 20  # plain solves
 SEEDS = (0, 1, 2)
@@ -54,10 +58,32 @@ def run(seed):
     return inversion, error
 
 
-if __name__ == "__main__":
+def speed():
     mli.echo("seed  unknowns  plain solve  set-up  inversion  error  evaluations by level")
-    with threadpool_limits(1):
-        costs, errors = np.transpose([run(seed) for seed in SEEDS])
+    costs, errors = np.transpose([run(seed) for seed in SEEDS])
     is_met = costs.max() <= TARGET and errors.max() <= TOL
     mli.echo(f"Within {TOL} in at most {TARGET} plain solves: {'met' if is_met else 'MISSED'}")
     sys.exit(not is_met)
+
+
+def covariance():
+    """Observe `u = m` at nodes of every level: the Jacobian is a root of the covariance there."""
+    points = np.mgrid[:9, :9].reshape(2, -1).T / 8
+    model = mli.PDEModel(
+        mli.MeshHierarchy.rectangle((0, 0), (1, 1), (8, 8), LEVELS),
+        lambda u, v, m, domain: (u - m) * v * domain.dx,
+        unknown=PRIOR,
+        observe=mli.Points(points),
+    )
+    distances = np.sqrt(2) * cdist(points, points) / LENGTH + 1e-12
+    mli.echo("cells  error of std  of correlation")
+    for level in range(LEVELS):
+        root = model.adjoint(model.prior.mean, np.eye(len(points)), level)
+        std = np.linalg.norm(root, axis=1)
+        miss = root @ root.T / np.outer(std, std) - distances * k1(distances)
+        mli.echo(f"{8 * 2**level:5}  {np.abs(std - 1).max():12.1%}  {np.abs(miss).max():14.3f}")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        covariance() if sys.argv[1:] == ["covariance"] else speed()

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -39,10 +40,18 @@ class MatrixEmbedding:
     offset: Array | float = 0.0
 
     def push(self, x: Array) -> Array:
-        return self.offset + x @ self.matrix
+        return self.offset + ((self._transpose @ x.T).T if self._is_sparse else x @ self.matrix)
 
     def pull(self, weights: Array) -> Array:
-        return weights @ self.matrix.T
+        return (self.matrix @ weights.T).T if self._is_sparse else weights @ self._transpose
+
+    @property
+    def _is_sparse(self) -> bool:
+        return not isinstance(self.matrix, np.ndarray)
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T  # SciPy would build it anew for each product from the right
 
 
 @dataclass(frozen=True)

@@ -52,9 +52,10 @@ class ProjectedEmbedding:
         self.space = space
         self._mass = Mass(space)
         self._loads = sparse.csr_array(loads)
+        self._transpose = self._loads.T
 
     def push(self, x: Array) -> Array:
-        return self._mass.solve(self._loads.T @ x.T).T
+        return self._mass.solve(self._transpose @ x.T).T
 
     def pull(self, weights: Array) -> Array:
         return (self._loads @ self._mass.solve(weights.T)).T
