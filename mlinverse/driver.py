@@ -89,7 +89,7 @@ def _loop(
     evaluator = plan.evaluator
     saved = Checkpoint(request.checkpoint, request.identity, evaluator)
     run, history = saved.load(request.seed) or (_begin(plan, request.seed), [])
-    evaluator.tally, evaluator.witness = run.tally, run.witness
+    evaluator.tally, evaluator.witness, evaluator.latest = run.tally, run.witness, run.latest
     if history:
         display.note(f"Resuming from {request.checkpoint} after {len(history)} iterations.")
     earlier = history[-1].seconds if history else 0.0
@@ -117,10 +117,8 @@ def _loop(
 
 
 def _begin(plan: Plan, seed: int | None) -> Run:
-    evaluator = plan.evaluator
-    seed = evaluator.team.first(lambda: secrets.randbits(63)) if seed is None else seed
-    position, state = plan.begin(_stream(seed, 0))
-    return Run(seed, 0, position, state, evaluator.tally, evaluator.witness)
+    seed = plan.evaluator.team.first(lambda: secrets.randbits(63)) if seed is None else seed
+    return _run(plan, seed, 0, *plan.begin(_stream(seed, 0)))
 
 
 def _iterate(plan: Plan, run: Run) -> tuple[State, Run]:
@@ -135,8 +133,12 @@ def _iterate(plan: Plan, run: Run) -> tuple[State, Run]:
         position, state = recovered
     else:
         position, state = plan.review(position, stepped, rng)
-    tally, witness = plan.evaluator.tally, plan.evaluator.witness
-    return stepped, Run(run.seed, run.iteration + 1, position, state, tally, witness)
+    return stepped, _run(plan, run.seed, run.iteration + 1, position, state)
+
+
+def _run(plan: Plan, seed: int, iteration: int, position: Position, state: State) -> Run:
+    done = plan.evaluator
+    return Run(seed, iteration, position, state, done.tally, done.witness, done.latest)
 
 
 def _stream(seed: int, iteration: int) -> np.random.Generator:

@@ -58,6 +58,15 @@ class Witness:
     seed: int = 0
 
 
+@dataclass(frozen=True)
+class Latest:
+    """The last point that was evaluated by itself and its uncorrected residual, as single rows."""
+
+    level: int
+    z: Array
+    residual: Array
+
+
 class Evaluator:
     """Hands out the levels of one problem, and keeps the tally of one run."""
 
@@ -68,6 +77,7 @@ class Evaluator:
         self.levels = len(self.costs)
         self.tally = Tally(np.zeros(self.levels), np.zeros(self.levels))
         self.witness: Witness | None = None
+        self.latest: Latest | None = None
 
     def level(
         self, index: int, correction: Correction | None = None, exact: "LevelTarget | None" = None
@@ -87,6 +97,53 @@ class Evaluator:
         else:
             values = scratch.level(int(witness.level)).residuals(z[None])
         return float(np.linalg.norm(values))
+
+    def spread(
+        self,
+        level: int,
+        function: Callable[[Array], Array],
+        rows: Array,
+        width: int,
+        solves: tuple[int, int],
+        block: int,
+    ) -> Array:
+        """Apply `function` to all rows, each rank to its share. A row that fails becomes NaN.
+
+        Args:
+            level: The level to charge with the work.
+            function: Maps rows to rows.
+            rows: The same on every rank.
+            width: The length of the rows that it returns.
+            solves: The evaluations and adjoint evaluations that it makes for each row.
+            block: How many rows it gets at once, or `_WHOLE_SHARE`.
+        """
+        team = self.team
+        causes: list[str] = []
+
+        def attempt(part: Array) -> Array:
+            team.check_stop()
+            try:
+                return function(part)
+            except ModelFailure as failure:
+                if len(part) == 1:
+                    causes.append(str(failure) or "ModelFailure, with no message.")
+                    return np.full((1, width), np.nan)
+            return np.concatenate([attempt(row[None]) for row in part])  # to find the culprits
+
+        def work() -> tuple[Array, list[str], float]:
+            unit = block or 1
+            share = team.share(-(-len(rows) // unit))
+            mine = rows[unit * share.start : unit * share.stop]
+            values, step = np.empty((len(mine), width)), block or max(len(mine), 1)
+            for start in range(0, len(mine), step):
+                values[start : start + step] = attempt(mine[start : start + step])
+            return values, causes, float(rows[-1:].sum())
+
+        blocks, all_causes, checksums = zip(*team.each(work), strict=True)
+        _require_lockstep(checksums)
+        evaluations, adjoints = (len(rows) * count for count in solves)
+        self.count(level, evaluations, adjoints, list(chain(*all_causes)))
+        return blocks[0] if team.size == 1 else np.concatenate(blocks)
 
     def count(self, level: int, evaluations: int, adjoints: int, causes: list[str]) -> None:
         tally, here = self.tally, np.arange(self.levels) == level
@@ -113,9 +170,13 @@ class LevelTarget:
     ) -> None:
         self._evaluator = evaluator
         self._index = index
-        self._level: Level = WhitenedLevel(problem, index)
+        self._spread = partial(evaluator.spread, index)
+        whitened = WhitenedLevel(problem, index)
+        self._level: Level = whitened
+        self._recalling: Level = _RecallingLevel(whitened, evaluator)
         if correction is not None:
             self._level = CorrectedLevel(self._level, correction)
+            self._recalling = CorrectedLevel(self._recalling, correction)
         self._suspect = _SUSPECT * problem._data_scale
         self._is_corrected = correction is not None
         self._block = _WHOLE_SHARE if problem.model._is_affine else 1
@@ -190,6 +251,8 @@ class LevelTarget:
         """Evaluate `z`. A large row is suspect if it stands `alone`, or beside small ones."""
 
         def evaluate(rows: Array) -> Array:
+            if len(rows) == 1:
+                return self._recalling.forward(rows)
             return self._spread(self._level.forward, rows, self.data_size, (1, 0), self._block)
 
         residuals = evaluate(z)
@@ -221,42 +284,28 @@ class LevelTarget:
         rng = np.random.default_rng(self._evaluator.tally.failures)
         return z + size * rng.standard_normal(z.shape)
 
-    def _spread(
-        self,
-        function: Callable[[Array], Array],
-        rows: Array,
-        width: int,
-        solves: tuple[int, int],
-        block: int,
-    ) -> Array:
-        """Apply `function` to all rows, each rank to its share. A row that fails becomes NaN."""
-        team = self._evaluator.team
-        causes: list[str] = []
 
-        def attempt(part: Array) -> Array:
-            team.check_stop()
-            try:
-                return function(part)
-            except ModelFailure as failure:
-                if len(part) == 1:
-                    causes.append(str(failure) or "ModelFailure, with no message.")
-                    return np.full((1, width), np.nan)
-            return np.concatenate([attempt(row[None]) for row in part])  # to find the culprits
+@dataclass(frozen=True)
+class _RecallingLevel:
+    """Evaluates a single point only once, since the other ranks idle meanwhile.
 
-        def work() -> tuple[Array, list[str], float]:
-            unit = block or 1
-            share = team.share(-(-len(rows) // unit))
-            mine = rows[unit * share.start : unit * share.stop]
-            values, step = np.empty((len(mine), width)), block or max(len(mine), 1)
-            for start in range(0, len(mine), step):
-                values[start : start + step] = attempt(mine[start : start + step])
-            return values, causes, float(rows[-1:].sum())
+    A line search, the plan's review and the next step all ask for the same one.
+    """
 
-        blocks, all_causes, checksums = zip(*team.each(work), strict=True)
-        _require_lockstep(checksums)
-        evaluations, adjoints = (len(rows) * count for count in solves)
-        self._evaluator.count(self._index, evaluations, adjoints, list(chain(*all_causes)))
-        return blocks[0] if team.size == 1 else np.concatenate(blocks)
+    level: WhitenedLevel
+    evaluator: Evaluator
+
+    def forward(self, z: Array) -> Array:
+        latest, index, width = self.evaluator.latest, self.level.index, self.level.problem.data.size
+        if latest and latest.level == index and np.array_equal(latest.z, z):
+            return latest.residual.copy()
+        residual = self.evaluator.spread(index, self.level.forward, z, width, (1, 0), 1)
+        if not np.isnan(residual[0, 0]):
+            self.evaluator.latest = Latest(index, z.copy(), residual.copy())
+        return residual
+
+    def adjoint(self, z: Array, w: Array) -> Array:
+        return self.level.adjoint(z, w)
 
 
 def _largest(rows: Array) -> Array:

@@ -13,7 +13,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from mlinverse.evaluation import Evaluator, Tally, Witness
+from mlinverse.evaluation import Evaluator, Latest, Tally, Witness
 from mlinverse.history import Record, from_columns, to_columns
 from mlinverse.identity import differences, is_same_model
 from mlinverse.io.atomic import remove_drafts
@@ -39,6 +39,7 @@ class Run:
     state: State
     tally: Tally
     witness: Witness | None
+    latest: Latest | None = None
 
 
 @dataclass(frozen=True)

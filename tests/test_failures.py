@@ -1,5 +1,7 @@
 """A failed evaluation costs a particle or a trial step; a bug ends the run."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import runs
@@ -109,6 +111,20 @@ def test_too_few_survivors_end_the_run_with_the_first_cause(name):
 
     with pytest.raises(mli.ModelFailure, match=r"first cause: No licence for run 4\."):
         runs.solve(name, wrap)
+
+
+@pytest.mark.parametrize("name", ["teki", "newton", "descent"])
+def test_the_tally_is_true_and_no_point_is_evaluated_twice_running(name):
+    calls = []
+
+    def wrap(function):
+        return lambda x, *rest: calls.append((x.tobytes(), *rest)) or function(x, *rest)
+
+    result = runs.solve(name, wrap)
+    forward = [call for call in calls if len(call) == 2]
+    assert len(calls) - len(forward) == sum(result.adjoint_evaluations)
+    assert len(forward) - sum(result.evaluations) in (0, 1)  # the fit that is drawn is not counted
+    assert all(earlier != later for earlier, later in pairwise(forward))
 
 
 def test_a_single_nan_reports_a_failed_run():
