@@ -6,21 +6,16 @@ import numpy as np
 from numpy.random import Generator
 
 from mlinverse.methods.base import Target, root_mean_square
-from mlinverse.methods.ensemble import (
-    Ensemble,
-    dots,
-    forces_at,
-    preconditioner,
-    whiten,
-)
+from mlinverse.methods.ensemble import Ensemble, dots, forces_at, preconditioner, whiten
 
-_MAX_STEP = 0.7
+_MAX_STEP = 1.0
+# The ensemble moves while it preconditions, which was measured to inflate a Gaussian's variance by
+# this share of `w step^2`. That is kept to a quarter of `tol`.
+_INFLATION = 0.08
 # The step times the curvature must stay below 2 to be stable.
 _STIFFEST = 1.5
 # A move whose energy defect is this large has left the region where the step is stable.
 _WILD = 10.0
-# However short the step, burn-in counts it as this much time, so that it ends.
-_LEAST_TIME = 0.04
 
 
 def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ensemble:
@@ -28,7 +23,7 @@ def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ense
 
     `P` holds the share `w` of the ensemble's covariance, and the second term is the correction
     for a finite ensemble (ALDI). Averaging two successive kicks (Leimkuhler and Matthews) leaves
-    a Gaussian's covariance exact at any stable step.
+    a Gaussian's covariance exact at any stable step, as long as `P` is constant.
     """
     count, size = state.particles.shape
     step, old = state.step, state.forces
@@ -50,6 +45,7 @@ def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ense
         defect / min(tol * np.sqrt(size), 1.0), stiffness[alive].max(initial=0.0) / _STIFFEST
     )
     gain = 0.1 if state.window else 1 / (10 + state.draws.seen) ** 0.6 / 3
+    longest = min(np.sqrt(tol / 4 / (_INFLATION * weight)), _MAX_STEP)
 
     particles = state.particles + taken[:, None] * moves
     # The scheme is a leapfrog in disguise. A particle that stays has its momentum reversed, as
@@ -60,7 +56,8 @@ def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ense
         particles=particles,
         forces=old.updated(taken, new[taken]),
         noise=np.where(taken[:, None], noise, reversed_noise),
-        step=min(step * np.exp(gain * max(1 - strain**2, -7.0)), _MAX_STEP),
-        time=state.time + max(step, _LEAST_TIME),
+        lost=state.lost_after(state.particles + moves, new),
+        step=min(step * np.exp(gain * max(1 - strain**2, -7.0)), longest),
+        time=state.time + step,
         draws=state.draws.added(particles, taken.mean(), defect * np.sqrt(step / size) / 3),
     )

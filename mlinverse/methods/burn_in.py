@@ -18,9 +18,15 @@ def first_window(particles: int) -> float:
     return max(4.0, 100 / particles)
 
 
+def restarted(state: Ensemble) -> Ensemble:
+    """Return `state` at the start of a new burn-in."""
+    window = first_window(len(state.particles))
+    return replace(state, error=np.inf, window=window, time=0.0, moments=None, draws=Draws())
+
+
 def learn(state: Ensemble) -> Ensemble:
     """Take note of a step of burn-in, and close the window if it is the last in it."""
-    positions = covariance(whiten(state.particles, state.scale))
+    positions = covariance(whiten(state.offsets, state.scale))
     gradients = covariance(state.forces.gradient @ state.scale.T)
     # The present reference counts as one step, which keeps both sums invertible.
     earlier = np.eye(len(state.z)) if state.moments is None else state.moments

@@ -101,9 +101,9 @@ def diagnose(chains: Array, acceptance_rate: float) -> Diagnostics:
         )
     # ArviZ takes a spread below rounding for none at all, whatever the units.
     scale = chains.std(axis=(0, 1))
-    scores = (chains - chains.mean(axis=(0, 1))) / scale
     axes = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(divide="ignore", invalid="ignore"):
+        scores = (chains - chains.mean(axis=(0, 1))) / scale
         return Diagnostics(
             ess=array_stats.ess(scores, **axes),
             rhat=np.nan_to_num(array_stats.rhat(scores, **axes), nan=np.inf, posinf=np.inf),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
 from mlinverse.arrays import Array
 from mlinverse.methods.base import Target
@@ -14,6 +15,7 @@ _EVEN_WEIGHT = 8
 # Up to this many unknowns, a particle without an adjoint can afford differences of its own.
 _FEW = 4
 _PROBE = 1e-2
+_LOST_KEPT = 8
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,18 @@ class Ensemble(Chains):
         excess: The exact target's objective at the particles less the target's; infinite until
             it is known.
         noise: The last step's random kicks.
-        modes: The posterior's modes, as rows.
+        modes: The posterior's modes, as rows, the heaviest first.
+        minor_modes: Those with too little mass to be given particles.
         scale: A factor of the reference covariance `scale.T @ scale`, which burn-in learns.
         slopes: The transposed Jacobian by ensemble differences, if the particles share one.
+        tested: Whether moves must pass a Metropolis test on the target.
         step: The step size.
         leaps: The most gradient steps in one proposal.
         window: The length in time of the current window of burn-in, and 0 after the last.
         time: The time spent in that window.
         moments: The covariances of the particles and of their gradients, in the coordinates that
             `scale` whitens, summed over that window.
+        lost: The last few points at which the target failed.
         stalls: The number of steps in a row in which no particle moved.
     """
 
@@ -58,8 +63,11 @@ class Ensemble(Chains):
     excess: Array
     noise: Array
     modes: Array
+    minor_modes: Array
+    lost: Array
     scale: Array
     slopes: Array | None
+    tested: bool
     step: float
     leaps: float
     window: float
@@ -71,6 +79,18 @@ class Ensemble(Chains):
     def posterior_draws(self) -> Draws:
         # Leaving out a share, not a number, also covers what burn-in missed of a slow transient.
         return Draws() if self.window else self.draws.after(1 / 8)
+
+    @property
+    def offsets(self) -> Array:
+        """Each particle less its nearest mode, since the gap between modes is no scale."""
+        if len(self.modes) == 1:
+            return self.particles - self.modes
+        distances = cdist(whiten(self.particles, self.scale), whiten(self.modes, self.scale))
+        return self.particles - self.modes[distances.argmin(axis=1)]
+
+    def lost_after(self, points: Array, forces: Forces) -> Array:
+        """Return `lost` as it is once `points` have been evaluated."""
+        return np.vstack([self.lost, points[np.isnan(forces.potential)]])[-_LOST_KEPT:]
 
 
 def shares_slopes(target: Target) -> bool:

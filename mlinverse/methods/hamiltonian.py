@@ -44,7 +44,7 @@ def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ense
     start, gains = state.particles, []
     halves = np.array_split(rng.permutation(len(start)), 2)
     for half, other in (halves, halves[::-1]):
-        factor, _ = preconditioner(state.scale, state.particles[other])
+        factor, _ = preconditioner(state.scale, state.offsets[other])
         proposal = _leapfrog(state, half, factor, target, rng)
         state = _accept(state, proposal, target, rng)
         gains.extend(proposal.gains)
@@ -112,6 +112,7 @@ def _accept(state: Ensemble, proposal: _Proposal, target: Target, rng: Generator
         particles=with_rows(state.particles, rows, proposal.ends[passed]),
         forces=state.forces.updated(rows, proposal.forces[passed]),
         excess=excess,
+        lost=state.lost_after(proposal.ends, proposal.forces),
     )
 
 

@@ -22,16 +22,16 @@ _SHRINKS = 40
 
 def find_modes(
     start: Array, target: Target, tol: float, rng: Generator
-) -> tuple[list[Descent], Array]:
-    """Return the modes that matter, the heaviest first, and Laplace estimates of their mass.
+) -> tuple[list[Descent], Array, Array]:
+    """Return the modes that matter, the heaviest first, their Laplace masses, and the others.
 
     Particles that sit at separate modes will show in R-hat. From one mode alone, a sampler could
     report a confident answer for half of a posterior.
     """
-    modes = [_descend(start, target, [], rng)]
+    modes = [descend(start, target, [], rng)]
     for _ in range(0 if target.is_affine else _SCOUTS):
         with contextlib.suppress(ModelFailure):  # a scout that is lost finds nothing
-            scout = _descend(rng.standard_normal(target.size), target, modes, rng)
+            scout = descend(rng.standard_normal(target.size), target, modes, rng)
             if scout.error < _SETTLED and not _is_known(scout, modes):
                 modes.append(scout)
     masses = softmax(
@@ -39,7 +39,8 @@ def find_modes(
     )
     # However far off it is, a mass p moves the mean by at most sqrt(p) standard deviations.
     order = [i for i in np.argsort(-masses) if masses[i] > min(tol**2 / 4, 0.01)]
-    return [modes[i] for i in order], masses[order] / masses[order].sum()
+    minor = np.delete([mode.z for mode in modes], order, axis=0)
+    return [modes[i] for i in order], masses[order] / masses[order].sum(), minor
 
 
 def scatter(
@@ -63,7 +64,8 @@ def scatter(
     return centres + offsets
 
 
-def _descend(z: Array, target: Target, known: list[Descent], rng: Generator) -> Descent:
+def descend(z: Array, target: Target, known: list[Descent], rng: Generator) -> Descent:
+    """Go downhill from `z`, to a mode or to near a `known` one."""
     state = Descent.near(z, target)
     for _ in range(_STEPS):
         state = GaussNewton().step(state, target, _SETTLED, rng)

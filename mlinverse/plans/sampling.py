@@ -9,10 +9,11 @@ from mlinverse.arrays import Array
 from mlinverse.evaluation import Evaluator, LevelTarget
 from mlinverse.methods.base import Method, State, root_mean_square
 from mlinverse.methods.draws import Chains, Draws, capacity, diagnose
-from mlinverse.methods.ensemble import Ensemble, potentials_at
+from mlinverse.methods.ensemble import Ensemble
 from mlinverse.methods.langevin import Langevin
 from mlinverse.methods.newton import GaussNewton
 from mlinverse.plans.base import Plan, Position, Verdict
+from mlinverse.plans.fidelity import ADJUSTABLE, SpotCheck
 from mlinverse.plans.ladder import Ladder, Rung
 
 _MAX_RHAT = 1.05
@@ -23,9 +24,6 @@ _CONFIDENCE = 2.0
 # Chains that are on course to mix only after this many draws are given up.
 _PATIENCE = 20_000
 _FIRST_MEASURED = 16
-_CHECKED_SAMPLES = 8
-# With this spread of the objective's error, the finest level still accepts half the moves.
-_ADJUSTABLE = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,16 +78,16 @@ class Sampling(Plan[Stage]):
 
         assert isinstance(state, Ensemble)
         if state.window:
+            return replace(position, bias=None, due=_FIRST_MEASURED), state
+        if state.draws.seen < position.due:
             return position, state
         checked = position if position.bias is not None else self._checked(position, state, rng)
         known = state.excess[np.isfinite(state.excess)]
-        if len(known) and known.std() > 2 * _ADJUSTABLE:
+        if len(known) and known.std() > 2 * ADJUSTABLE:
             checked = self._moved_up(position, rng)
         if checked.coarse > position.coarse:
-            return self._release(checked, State(z=state.modes[0]), rng)
-        return (
-            self._measured(checked, state) if state.draws.seen >= checked.due else (checked, state)
-        )
+            return self._release(replace(checked, bias=None), state, rng)
+        return self._measured(checked, state)
 
     def _measured(self, stage: Stage, state: Ensemble) -> tuple[Stage, State]:
         """Measure the error, and either finish or predict how many draws it will take."""
@@ -102,7 +100,7 @@ class Sampling(Plan[Stage]):
         if not problem and draws.stride > 1 and error > self.tol < np.hypot(best, stage.bias):
             problem = f"tol={self.tol:g} takes more independent samples than can be stored"
         elif problem and draws.seen > 100 and draws.seen * mixing.shortfall > _PATIENCE:
-            problem += "" if self.method.adjust else "; try adjust=True"
+            problem += "" if state.tested else "; try adjust=True"
         elif problem or error > self.tol:
             factor = np.clip(1.05 * max(mixing.shortfall, (error / self.tol) ** 2), 1.1, 2.0)
             return replace(stage, due=int(np.ceil(draws.seen * factor))), state
@@ -119,37 +117,14 @@ class Sampling(Plan[Stage]):
             stage = replace(checked, bias=None)
 
     def _checked(self, stage: Stage, state: Ensemble, rng: Generator) -> Stage:
-        """Compare a few particles with the finest level, and move up until the bias is small."""
-        if stage.rung.correction is None:
-            return replace(stage, bias=0.0)
-        chosen = np.linspace(0, len(state.particles), _CHECKED_SAMPLES, endpoint=False)
-        samples = state.particles[np.unique(chosen.astype(int))]
-        points = np.vstack([samples, 2 * state.particles.mean(axis=0) - samples])
-        fine = potentials_at(points, self.evaluator.level(self.finest))
+        """Compare a few samples with the finest level, and move up until the bias is small."""
+        if stage.rung.correction is not None:
+            check = SpotCheck.of(state, self.evaluator.level(self.finest))
         while stage.rung.correction is not None:
-            bias = self._bias(fine - potentials_at(points, self.target(stage)), state.scale)
-            if bias is not None:
+            if (bias := check.bias(self.target(stage), self.tol, self.method.adjust)) is not None:
                 return replace(stage, bias=bias)
             stage = self._moved_up(stage, rng)
-        return stage
-
-    def _bias(self, errors: Array, scale: Array) -> float | None:
-        """Return the bias that these errors of the objective cause, or `None` if it is too large.
-
-        They are taken at samples and then at their mirror images. The odd part shifts the
-        posterior, and the even part changes its covariance.
-        """
-        pairs = errors.reshape(2, -1)
-        ahead, behind = pairs[:, np.isfinite(pairs).all(axis=0)]
-        if len(ahead) < 2:
-            return None
-        if self.method.adjust:  # it costs only speed
-            return 0.0 if ahead.std(ddof=1) <= _ADJUSTABLE else None
-        # One shift moves as many coordinates as are correlated, and no more.
-        shared = np.linalg.norm(scale / np.linalg.norm(scale, axis=0), ord=2) ** 2
-        shift = root_mean_square(ahead - behind) / 2 * np.sqrt(shared / len(scale))
-        shape = np.std(ahead + behind, ddof=1) / 2 * np.sqrt(2 / len(scale))
-        return shift if shift <= self.tol / 2 and shape <= self.tol else None
+        return replace(stage, bias=0.0)
 
     def _moved_up(self, stage: Stage, rng: Generator) -> Stage:
         anchor = stage.rung.anchor
