@@ -60,7 +60,7 @@ class Experiment(ABC):
 
     title: str
     error_label: str
-    cost_label = "cost: degrees of freedom, summed over the iterations"
+    cost_label = "cost: degrees of freedom, summed"
     rate: float
     initial_error: float
     costs: np.ndarray
