@@ -1,6 +1,7 @@
 """Results of PDE models: functions, maps, ParaView files, and the stored sample of format 1."""
 
 import dataclasses
+import math
 import shutil
 from pathlib import Path
 
@@ -171,12 +172,21 @@ def test_a_solid_is_drawn_as_a_slice(result):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_corners_of_a_box_are_written_in_vtk_order(dim, tmp_path):
-    vtu.write(FieldData(boxes(dim, 1), {}), tmp_path / "box.vtu")
-    mesh = meshio.read(tmp_path / "box.vtu")
-    ring = [[0, 0], [1, 0], [1, 1], [0, 1]]
-    corners = [[*corner, z] for z in range(dim - 1) for corner in ring]
-    assert mesh.points[mesh.cells[0].data[0]].tolist() == corners
+@pytest.mark.parametrize("make", [boxes, simplices])
+def test_cells_are_written_as_vtk_wants_them_whatever_their_orientation(make, dim, tmp_path):
+    mesh = make(dim)
+    mirrored = dataclasses.replace(mesh, points=mesh.points * [-1, 1, 1][:dim])
+    for each in mesh, mirrored:
+        vtu.write(FieldData(each, {}), tmp_path / "mesh.vtu")
+        written = meshio.read(tmp_path / "mesh.vtu")
+        corners = written.points[written.cells[0].data, :dim]
+        edges = corners - corners[:, :1]
+        if make is boxes:  # corners run round the bottom, then round the top
+            np.testing.assert_allclose(edges[:, 2], edges[:, 1] + edges[:, 3])
+            volumes = np.linalg.det(edges[:, [1, 3, 4][:dim]])
+        else:
+            volumes = np.linalg.det(edges[:, 1:]) / math.factorial(dim)
+        assert volumes.sum() == pytest.approx(1)
 
 
 def test_check_passes_a_pde_model(model):
