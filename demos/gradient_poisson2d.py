@@ -4,11 +4,8 @@ The gradient, `u_h + lambda f`, is taken in the inner product of L2. So the step
 of steps, do not depend on the mesh.
 """
 
-from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
-
 import numpy as np
 import ufl
-from dolfinx.fem import Constant
 
 import mlinverse as mli
 
@@ -18,13 +15,13 @@ def residual(u, v, f, domain):
     return (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v - f * v) * domain.dx
 
 
-# Sixteen sensors each see a weighted average of u. As constants, their centres share one kernel.
-centres = np.mgrid[0.2:0.8:4j, 0.15:0.7:4j].reshape(2, -1).T.copy()
+# Sixteen sensors each see a weighted average of u.
+centres = np.mgrid[0.2:0.8:4j, 0.15:0.7:4j].reshape(2, -1).T
 width = 0.08
 
 
 def averages(u, domain):
-    offsets = [(domain.x - Constant(domain.mesh, centre)) / width for centre in centres]
+    offsets = [(domain.x - ufl.as_vector(centre)) / width for centre in centres]
     return [u * ufl.exp(-ufl.dot(r, r) / 2) / (2 * np.pi * width**2) * domain.dx for r in offsets]
 
 
