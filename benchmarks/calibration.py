@@ -19,8 +19,8 @@ import mlinverse as mli
 NOISE = 0.05
 SENSORS = [(0.25, 0.3), (0.7, 0.2), (0.5, 0.55), (0.2, 0.8), (0.8, 0.75)]
 METHODS = {
-    "Langevin(12, adjust=True)": mli.Langevin(12, adjust=True),
-    "Langevin(12)": mli.Langevin(12),
+    "Langevin(10, adjust=True)": mli.Langevin(10, adjust=True),
+    "Langevin(10)": mli.Langevin(10),
     "GaussNewton()": mli.GaussNewton(),
 }
 
@@ -41,7 +41,7 @@ def small_darcy():
 
 
 def trial(model, seed, tol):
-    """Return, for each method: the shares of the truth below and above its intervals, and more."""
+    """Return, by method: the shares of x below and above its intervals, convergence, and work."""
     rng = np.random.default_rng(seed)
     truth = model.prior.sample(seed=rng)
     data = model.forward(truth) + NOISE * rng.standard_normal(len(SENSORS))
@@ -54,20 +54,11 @@ def trial(model, seed, tol):
     return rows
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--truths", type=int, default=200)
-    parser.add_argument("--tol", type=float, default=0.15)
-    options, world = parser.parse_args(), MPI.COMM_WORLD
-    warnings.filterwarnings("ignore", "The finest mesh")  # here the finest mesh makes the data
-
-    model, seeds = small_darcy(), range(world.rank, options.truths, world.size)
-    trials = np.array(world.allreduce([trial(model, seed, options.tol) for seed in seeds]))
+def report(trials):
     mli.echo("| method | coverage | truth below | truth above | converged | median evaluations |")
     mli.echo("|---|---|---|---|---|---|")
-    for name, (below, above, converged, work) in zip(
-        METHODS, trials.transpose(1, 2, 0), strict=True
-    ):
+    for name, columns in zip(METHODS, np.transpose(trials, (1, 2, 0)), strict=True):
+        below, above, converged, work = columns
         covered = 1 - below - above  # the truths are independent, but not their coordinates
         error = covered.std(ddof=1) / np.sqrt(len(covered))
         mli.echo(
@@ -75,6 +66,17 @@ def main():
             f"| {above.mean():.1%} | {converged.sum():.0f} of {len(covered)} "
             f"| {np.median(work):,.0f} |"
         )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--truths", type=int, default=200)
+    parser.add_argument("--tol", type=float, default=0.2)
+    options, world = parser.parse_args(), MPI.COMM_WORLD
+    # Here the finest mesh makes the data, so its own error does no harm.
+    warnings.filterwarnings("ignore", "The finest mesh")
+    model, seeds = small_darcy(), range(world.rank, options.truths, world.size)
+    report(world.allreduce([trial(model, seed, options.tol) for seed in seeds]))
 
 
 if __name__ == "__main__":
