@@ -43,7 +43,7 @@ def evaluation(model, level):
 
 def inversion():
     """Return a task that makes meshes, a model and a problem, iterates, and drops them all."""
-    residuals = itertools.cycle([problems.residual, nonlinear])
+    residuals = itertools.cycle([nonlinear, *[problems.residual] * 4])
 
     def task():
         model = small_model(next(residuals))
@@ -72,8 +72,8 @@ def main():
     print(f"{'':31}{'MB after each fifth':>40}  bytes each")
     darcy = problems.darcy(MULTIGRID + 1)
     watch("direct solves", evaluation(darcy, 1), share * EVALUATIONS)
-    watch("Newton solves", evaluation(small_model(nonlinear), 1), share * EVALUATIONS)
-    watch("multigrid solves", evaluation(darcy, MULTIGRID), share * EVALUATIONS / 10)
+    watch("Newton solves", evaluation(small_model(nonlinear), 1), share * EVALUATIONS / 10)
+    watch("multigrid solves", evaluation(darcy, MULTIGRID), share * EVALUATIONS / 20)
     watch("models", inversion(), share * MODELS)
 
 

@@ -22,6 +22,15 @@ import mlinverse as mli
 PARTICLES = 100
 SMALL = 40
 FULL = {"observations": 500_000, "unknowns": 1_000_000}
+# What is large, the method, and whether there is an adjoint. Langevin needs more particles than
+# unknowns, and GaussNewton without an adjoint one evaluation for each.
+CASES = [
+    ("observations", mli.TEKI(PARTICLES), False),
+    ("observations", mli.Langevin(PARTICLES), True),
+    ("unknowns", mli.TEKI(PARTICLES), False),
+    ("unknowns", mli.TEKI(PARTICLES), True),
+    ("unknowns", mli.GaussNewton(), True),
+]
 
 
 def sparse_problem(unknowns, observations, adjoint):
@@ -48,17 +57,20 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def measure(what, size, adjoint):
+def measure(what, method, adjoint, share):
     threadpool_limits(1)
-    sizes = {"unknowns": SMALL, "observations": SMALL, what: size}
-    problem, method = sparse_problem(**sizes, adjoint=adjoint), mli.TEKI(PARTICLES)
+    size = round(share * FULL[what])
+    problem = sparse_problem(**dict.fromkeys(FULL, SMALL) | {what: size}, adjoint=adjoint)
     before, start = peak_gigabytes(), time.process_time()
-    # Without an adjoint, 100 particles cannot converge in so many unknowns.
-    result = mli.solve(problem, method, seed=0, progress=False, max_iterations=4)
+    # Without an adjoint, 100 particles cannot converge in so many unknowns. Langevin's first
+    # iterations only find the mode.
+    budget = 8 if isinstance(method, mli.Langevin) else 4
+    result = mli.solve(problem, method, seed=0, progress=False, max_iterations=budget)
     seconds, iterations = time.process_time() - start, len(result.history)
     return (
-        f"{size:9,} {what:12}  {'yes' if adjoint else 'no':7}  {iterations:10}  "
-        f"{seconds / iterations:11.2f}  {peak_gigabytes() - before:7.2f}  {result.converged}"
+        f"{size:9,} {what:12}  {type(method).__name__:11}  {'yes' if adjoint else 'no':7}  "
+        f"{iterations:10}  {seconds / iterations:11.2f}  {peak_gigabytes() - before:7.2f}  "
+        f"{result.converged}"
     )
 
 
@@ -66,11 +78,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--share", type=float, nargs="+", default=[0.1, 1.0], help="of full size")
     shares = parser.parse_args().share
-    print(f"{'size':22}  adjoint  iterations  s/iteration  peak GB  converged")
+    print(f"{'size':22}  {'method':11}  adjoint  iterations  s/iteration  peak GB  converged")
     context = multiprocessing.get_context("spawn")
-    for what, adjoint, share in itertools.product(FULL, (False, True), shares):
+    for case, share in itertools.product(CASES, shares):
         with ProcessPoolExecutor(1, context) as process:
-            print(process.submit(measure, what, round(share * FULL[what]), adjoint).result())
+            print(process.submit(measure, *case, share).result(), flush=True)
 
 
 if __name__ == "__main__":
