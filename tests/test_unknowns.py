@@ -182,6 +182,16 @@ def test_pull_is_the_transpose_of_push(joint, level):
         assert linear @ weights.T == pytest.approx(x @ embedding.pull(weights).T)
 
 
+def test_a_coarse_level_names_the_coordinates_that_it_sees(joint):
+    support, narrow = joint.narrowed(0)
+    weights = [np.ones((1, embedding.space.size)) for embedding in narrow]
+    whole = np.hstack([e.pull(w) for e, w in zip(joint.embeddings(0), weights, strict=True)])
+    seen = np.hstack([e.pull(w) for e, w in zip(narrow, weights, strict=True)])
+    assert np.array_equal(whole[:, support], seen)
+    assert not np.delete(whole, support, axis=1).any()
+    assert joint.narrowed(2) is None
+
+
 def test_a_level_does_not_depend_on_which_were_built_before(joint):
     x = joint.prior.sample(seed=0)
     upwards = [joint.fields(x, level) for level in (0, 1, 2)]

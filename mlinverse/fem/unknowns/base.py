@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlinverse.arrays import Array, finite
+from mlinverse.arrays import Array, Indices, finite
 from mlinverse.fem.cells import as_dolfinx_points
 from mlinverse.fem.hierarchy import MeshHierarchy
 from mlinverse.fem.space import Space
@@ -29,6 +29,27 @@ class Embedding(Protocol):
 
     def pull(self, weights: Array) -> Array:
         """Apply the transpose of the linear part to each row."""
+
+
+@dataclass(frozen=True)
+class PartialEmbedding:
+    """An embedding that sees only the coordinates `support`, out of `size`."""
+
+    narrow: Embedding
+    support: Indices
+    size: int
+
+    @property
+    def space(self) -> Space:
+        return self.narrow.space
+
+    def push(self, x: Array) -> Array:
+        return self.narrow.push(x[:, self.support])
+
+    def pull(self, weights: Array) -> Array:
+        pulled = np.zeros((len(weights), self.size))
+        pulled[:, self.support] = self.narrow.pull(weights)
+        return pulled
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from mlinverse.arrays import Array
+from mlinverse.arrays import Array, Indices
 from mlinverse.bounds import Bounds
 from mlinverse.fem.hierarchy import MeshHierarchy
 from mlinverse.fem.space import Space
-from mlinverse.fem.unknowns.base import Embedding, Parametrisation, Unknown
+from mlinverse.fem.unknowns.base import Embedding, Parametrisation, PartialEmbedding, Unknown
 from mlinverse.fem.unknowns.scalar import Scalar
 from mlinverse.gaussian import Gaussian
 from mlinverse.io.field_data import Field, FieldData
@@ -60,6 +60,18 @@ class Joint:
         if level not in self._embeddings:
             self._embeddings[level] = [part.embed(level) for part in self._bound]
         return self._embeddings[level]
+
+    def narrowed(self, level: int) -> tuple[Indices, list[Embedding]] | None:
+        """Return the coordinates that a level sees, and embeddings of those alone; None if all."""
+        support, embeddings = [], []
+        for embedding, part in zip(self.embeddings(level), self.slices, strict=True):
+            seen = np.arange(part.start, part.stop)
+            if isinstance(embedding, PartialEmbedding):
+                seen, embedding = seen[embedding.support], embedding.narrow
+            support.append(seen)
+            embeddings.append(embedding)
+        is_all = sum(map(len, support)) == self.prior.mean.size
+        return None if is_all else (np.concatenate(support), embeddings)
 
     def fields(self, x: Array, level: int) -> dict[str, Any]:
         """Return each unknown as a DOLFINx function. A `Scalar` in a dict is not a field."""

@@ -48,7 +48,7 @@ def leading_modes(cells: Cells, length: float, count: int) -> tuple[Functions, f
     def covariance_with(vector: Array) -> Array:
         loads = np.zeros(len(weights))
         loads[inside] = roots * vector
-        return field.push(field.pull(loads, np.zeros(field.amplitudes.size)))
+        return field.push(field.pull(loads))
 
     operator = LinearOperator(
         (len(inside), len(inside)), lambda v: roots * covariance_with(v)[inside], dtype=float

@@ -59,39 +59,37 @@ class BoxField:
 
     def push(self, noise: Array) -> Array:
         """Return the nodal values for one draw of white noise."""
-        noise = noise.reshape(self.amplitudes.shape)
-        return along_axes(self.waves, self.amplitudes[self._used] * noise[self._used])
+        return along_axes(self.waves, self.amplitudes.ravel() * noise)
 
-    def pull(self, weights: Array, out: Array) -> Array:
-        """Apply the transpose of `push`, into `out`, which holds zeros."""
-        amplitudes = self.amplitudes[self._used]
-        sums = along_axes([waves.T for waves in self.waves], weights).reshape(amplitudes.shape)
-        np.multiply(amplitudes, sums, out=out.reshape(self.amplitudes.shape)[self._used])
-        return out
+    def pull(self, weights: Array) -> Array:
+        """Apply the transpose of `push`."""
+        return self.amplitudes.ravel() * along_axes([waves.T for waves in self.waves], weights)
 
     def with_std(self, std: float) -> Self:
         """Return the field scaled so that its variance, averaged over the nodes, is `std**2`."""
         squares = [np.mean(waves**2, axis=0, keepdims=True) for waves in self.waves]
-        variance = along_axes(squares, self.amplitudes[self._used] ** 2).item()
+        variance = along_axes(squares, self.amplitudes**2).item()
         return replace(self, amplitudes=self.amplitudes * std / np.sqrt(variance))
 
-    def restricted(self, cells: Indices) -> Self:
-        """Return the field on a grid of at most so many cells, less the waves too short for it."""
+    def restricted(self, cells: Indices) -> tuple[Self, Indices]:
+        """Return the field on a grid of at most so many cells, and the noise that it keeps.
+
+        The rest of the noise drives waves that are too short for that grid.
+        """
         grid, waves = replace(self.grid, cells=np.minimum(cells, self.grid.cells)), []
-        for fine, numbers, count, spacing in zip(
+        for fine, along, count, spacing in zip(
             self.waves, self.numbers, grid.cells, grid.spacing, strict=True
         ):
             if count + 1 < len(fine):
-                resolved = fine[:, : np.count_nonzero(numbers * spacing < _SHORTEST_WAVE)]
+                resolved = fine[:, : np.count_nonzero(along * spacing < _SHORTEST_WAVE)]
                 broken_lines = make_interp_spline(np.linspace(0, count, len(fine)), resolved, k=1)
                 waves.append(broken_lines(np.arange(count + 1)))
             else:
                 waves.append(fine)
-        return replace(self, grid=grid, waves=tuple(waves))
-
-    @property
-    def _used(self) -> tuple[slice, ...]:
-        return tuple(slice(waves.shape[1]) for waves in self.waves)
+        kept = tuple(slice(columns.shape[1]) for columns in waves)
+        numbers = tuple(along[span] for along, span in zip(self.numbers, kept, strict=True))
+        field = type(self)(grid, tuple(waves), numbers, self.amplitudes[kept].copy())
+        return field, np.arange(self.amplitudes.size).reshape(self.amplitudes.shape)[kept].ravel()
 
 
 def _waves(cells: int, spacing: float) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from mlinverse.arrays import Array
 from mlinverse.fem.cells import Cells
 from mlinverse.fem.hierarchy import MeshHierarchy
 from mlinverse.fem.space import Space
-from mlinverse.fem.unknowns.base import Embedding, MatrixEmbedding
+from mlinverse.fem.unknowns.base import Embedding, MatrixEmbedding, PartialEmbedding
 from mlinverse.fem.unknowns.grid import Grid
 from mlinverse.fem.unknowns.l2field import FinestNodes
 from mlinverse.fem.unknowns.mass import LINEAR, Mass, ProjectedEmbedding
@@ -62,9 +62,14 @@ class FieldOnGrid:
             return _GridEmbedding(field, MatrixEmbedding(space, sampling), mean)
         # Project from the next mesh, which samples the waves that it can resolve.
         fine = self._meshes._space(level + 1, LINEAR)
-        field = field.restricted(field.grid.spaced(self._spacing / 2 ** (level + 1)).cells)
+        field, support = field.restricted(field.grid.spaced(self._spacing / 2 ** (level + 1)).cells)
         loads = field.grid.interpolation(fine.points).T @ (Mass(fine).matrix @ fine.prolongation)
-        return _GridEmbedding(field, ProjectedEmbedding(space, loads), mean)
+        embedding = _GridEmbedding(field, ProjectedEmbedding(space, loads), mean)
+        return (
+            PartialEmbedding(embedding, support, self.size)
+            if len(support) < self.size
+            else embedding
+        )
 
 
 def typical_extents(cells: Cells) -> Array:
@@ -89,7 +94,4 @@ class _GridEmbedding:
         return self.offset + self.to_mesh.push(np.array([self.field.push(row) for row in x]))
 
     def pull(self, weights: Array) -> Array:
-        pulled = np.zeros((len(weights), self.field.amplitudes.size))
-        for row, on_grid in zip(pulled, self.to_mesh.pull(weights), strict=True):
-            self.field.pull(on_grid, out=row)
-        return pulled
+        return np.array([self.field.pull(row) for row in self.to_mesh.pull(weights)])
