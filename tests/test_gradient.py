@@ -137,6 +137,15 @@ def test_an_inverse_problem_is_solved_to_tol(method, simulator):
     assert result.std is None
 
 
+def test_the_step_grows_where_a_model_flattens():
+    """`exp(x)` is 400 times as steep at the start as at the answer."""
+    model = mli.FunctionModel(lambda x, level: np.exp(x), [1], lambda x, w, level: w * np.exp(x))
+    result = solve(mli.InverseProblem(model, [1.0], 0.1, mli.Gaussian([6.0], 10.0)), UNTOLD[0])
+    assert result.converged
+    assert abs(result.x[0]) < 0.01
+    assert len(result.history) < 500
+
+
 def test_acceleration_saves_iterations():
     plain, accelerated = (len(solve(Simulator().problem(), method).history) for method in UNTOLD)
     assert accelerated < plain / 2

@@ -17,8 +17,9 @@ from mlinverse.model import ModelFailure
 _FLAT = 1e-8
 # A step that went too far is taken again, shorter by this factor.
 _RETREAT = 4.0
-# A nonlinear model is often far steeper at the prior's mean than at the minimiser.
-_RELAX = 0.99
+# A nonlinear model is often far steeper at the prior's mean than at the minimiser, so `L` is
+# measured again at these ages. Lowering it until a step turns unstable would amplify rounding.
+_AGES = frozenset(3**power for power in range(2, 20))
 # A user's step that is this many times too long would break the model before the run is stopped.
 _HOPELESS = 50.0
 
@@ -32,12 +33,14 @@ class Slope(State):
         convexity: The lower bound `mu`: NaN if it is not known, 0 if there is none.
         lead: The accelerated method's second sequence, the paper's `z`.
         last: The last point whose gradient was taken on this target, and that gradient.
+        age: The number of steps since the start, or since one had to be taken again.
     """
 
     smoothness: float
     convexity: float
     lead: Array
     last: tuple[Array, Array] | None = None
+    age: int = 0
 
     def restarted(self, z: Array) -> Self:
         lead = self.lead if np.array_equal(z, self.z) else z
@@ -99,9 +102,14 @@ class GradientMethod(Method[Slope]):
             if state.last is not None and _explodes(state, target, at, gradient):
                 return replace(state, z=state.last[0], misfit=np.inf, error=np.inf)
             state = replace(state, last=(at, gradient), misfit=misfit)
-        assert state.last is not None
-        error = state.distance_bound(float(np.linalg.norm(state.last[1])))
-        return self._moved(replace(state, error=error), target, *state.last)
+        last = state.last
+        assert last is not None
+        error = state.distance_bound(float(np.linalg.norm(last[1])))
+        state = replace(state, error=error, age=state.age + 1)
+        if self._smoothness is None and target.convexity and state.age in _AGES:
+            highest = curvature_bounds(target, last[0], rng)[1]
+            state = replace(state, smoothness=highest)
+        return self._moved(state, target, *last)
 
     def _guarded(self, state: Slope, target: GradientTarget, at: Array, rng: Generator) -> Slope:
         """Take the gradient, and keep `L` above the curvature that the last move met."""
@@ -109,7 +117,7 @@ class GradientMethod(Method[Slope]):
         before, previous = state.last
         move, smoothness = float(np.linalg.norm(at - before)), state.smoothness
         resolved, exact = move > 1e-10 * typical_length(target, at), target.convexity is not None
-        retreat = replace(state, z=before, lead=before, smoothness=_RETREAT * smoothness)
+        retreat = replace(state, z=before, lead=before, smoothness=_RETREAT * smoothness, age=0)
         twin = deepcopy(rng)
         try:
             gradient, misfit = target.gradient(at, rng)
@@ -123,9 +131,7 @@ class GradientMethod(Method[Slope]):
             met = np.linalg.norm(gradient - target.gradient(before, twin)[0]) / move
         if met > _RETREAT * smoothness:
             return retreat
-        if exact and resolved:
-            smoothness = max(_RELAX * smoothness, MARGIN * float(met), state.convexity)
-        elif met > self._stable_up_to * smoothness:
+        if met > (1.0 if exact else self._stable_up_to) * smoothness:
             smoothness = MARGIN * float(met)
         return replace(state, last=(at, gradient), misfit=misfit, smoothness=smoothness)
 
