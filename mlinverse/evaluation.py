@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import NoReturn
 
 import numpy as np
@@ -15,6 +14,7 @@ from mlinverse.methods.base import Point
 from mlinverse.model import Level, ModelFailure
 from mlinverse.parallel import Team
 from mlinverse.problem import InverseProblem, Objective, WhitenedLevel
+from mlinverse.spreading import WHOLE_SHARE, spread
 
 type Mask = NDArray[np.bool_]
 
@@ -23,11 +23,8 @@ _NUDGES = (0.0, *np.geomspace(1e-11, 1e-7, 9), *np.geomspace(1e-6, 1.0, 7))
 _RETRIES = 20
 # An output this many times the size of the data, or of its fellows, gets a second opinion.
 _SUSPECT = 100.0
-# BLAS rounds a row differently in batches of different sizes, and a sampler amplifies that unless
-# the model is affine. So other models get their rows in blocks that do not depend on the ranks.
-_WHOLE_SHARE = 0
+# Rows at one point share a factorisation, so they go to the ranks in at most this many blocks.
 _ADJOINT_BLOCKS = 16
-_LOCKSTEP = 1e-5
 _ERRATIC = "The model's outputs differ wildly between neighbouring points."
 
 
@@ -107,43 +104,10 @@ class Evaluator:
         solves: tuple[int, int],
         block: int,
     ) -> Array:
-        """Apply `function` to all rows, each rank to its share. A row that fails becomes NaN.
-
-        Args:
-            level: The level to charge with the work.
-            function: Maps rows to rows.
-            rows: The same on every rank.
-            width: The length of the rows that it returns.
-            solves: The evaluations and adjoint evaluations that it makes for each row.
-            block: How many rows it gets at once, or `_WHOLE_SHARE`.
-        """
-        team = self.team
-        causes: list[str] = []
-
-        def attempt(part: Array) -> Array:
-            team.check_stop()
-            try:
-                return function(part)
-            except ModelFailure as failure:
-                if len(part) == 1:
-                    causes.append(str(failure) or "ModelFailure, with no message.")
-                    return np.full((1, width), np.nan)
-            return np.concatenate([attempt(row[None]) for row in part])  # to find the culprits
-
-        def work() -> tuple[Array, list[str], float]:
-            unit = block or 1
-            share = team.share(-(-len(rows) // unit))
-            mine = rows[unit * share.start : unit * share.stop]
-            values, step = np.empty((len(mine), width)), block or max(len(mine), 1)
-            for start in range(0, len(mine), step):
-                values[start : start + step] = attempt(mine[start : start + step])
-            return values, causes, float(rows[-1:].sum())
-
-        blocks, all_causes, checksums = zip(*team.each(work), strict=True)
-        _require_lockstep(checksums)
-        evaluations, adjoints = (len(rows) * count for count in solves)
-        self.count(level, evaluations, adjoints, list(chain(*all_causes)))
-        return blocks[0] if team.size == 1 else np.concatenate(blocks)
+        """Spread `function`, and charge `level` with its forward and adjoint `solves` a row."""
+        values, causes = spread(self.team, function, rows, width, block)
+        self.count(level, len(rows) * solves[0], len(rows) * solves[1], causes)
+        return values
 
     def count(self, level: int, evaluations: int, adjoints: int, causes: list[str]) -> None:
         tally, here = self.tally, np.arange(self.levels) == level
@@ -179,7 +143,8 @@ class LevelTarget:
             self._recalling = CorrectedLevel(self._recalling, correction)
         self._suspect = _SUSPECT * problem._data_scale
         self._is_corrected = correction is not None
-        self._block = _WHOLE_SHARE if problem.model._is_affine else 1
+        # A sampler amplifies rounding, unless the model is affine.
+        self._block = WHOLE_SHARE if problem.model._is_affine else 1
         self.exact = exact
         self.size = problem.prior.mean.size
         self.origin = np.zeros(self.size)
@@ -316,16 +281,6 @@ def _typical(sizes: Array) -> float:
     """Return the median size of the rows that did not fail."""
     known = sizes[~np.isnan(sizes)]
     return float(np.quantile(known, 0.5, method="lower")) if len(known) else np.inf
-
-
-def _require_lockstep(checksums: tuple[float, ...]) -> None:
-    """Every rank computes every particle's position, and evaluates some. They had better agree."""
-    for rank, checksum in enumerate(checksums):
-        if abs(checksum - checksums[0]) > _LOCKSTEP * (1 + abs(checksum)):
-            raise RuntimeError(
-                f"Ranks 0 and {rank} have drifted apart, since they round differently. Run on one "
-                "type of processor, with the same number of BLAS threads on every rank."
-            )
 
 
 class ObjectiveTarget:
