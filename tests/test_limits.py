@@ -60,6 +60,30 @@ def test_units_do_not_matter_with_correlations():
         np.testing.assert_allclose(solve(*units), solve(1.0, 1.0), atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [mli.TEKI(20), mli.GaussNewton(), mli.GradientDescent(), mli.AcceleratedGradientDescent()],
+    ids=lambda method: type(method).__name__,
+)
+def test_rounding_is_not_amplified(method):
+    """A resumed run has other warm starts, and must still end at the same answer."""
+    rng = np.random.default_rng(0)
+
+    def rounded(function):
+        def perturbed(*arguments):
+            values = function(*arguments)
+            return values * (1 + 1e-15 * rng.standard_normal(values.shape))
+
+        return perturbed
+
+    stiff = Simulator(unknowns=8, levels=1, noise=0.02, bend=0.0)
+    exact, other = (
+        mli.solve(problem, method, seed=0, progress=False, max_iterations=600).x
+        for problem in (stiff.problem(), stiff.problem(wrap=rounded))
+    )
+    np.testing.assert_allclose(other, exact, rtol=0, atol=1e-8)
+
+
 def peak_bytes(task):
     tracemalloc.start()
     try:
