@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlinverse.arrays import Array, finite, level_index, positive
+from mlinverse.arrays import Array, Indices, finite, level_index, positive
 from mlinverse.bounds import Bounds
 from mlinverse.gaussian import Gaussian
 from mlinverse.io.field_data import FieldData
@@ -36,6 +36,14 @@ class Level(Protocol):
         """
 
 
+@dataclass(frozen=True)
+class Narrow:
+    """A level that sees only the coordinates `support`, and its adjoint for those alone."""
+
+    support: Indices
+    adjoint: Callable[[Array, Array], Array]
+
+
 class Model(ABC):
     """The interface that problems, methods and results rely on.
 
@@ -58,6 +66,10 @@ class Model(ABC):
     @abstractmethod
     def _level(self, index: int) -> Level:
         """Return a level, built on first use."""
+
+    def _narrow(self, index: int) -> Narrow | None:
+        """Say which coordinates a level sees, unless it sees them all."""
+        return None
 
     def _fields(self, x: Array, index: int) -> dict[str, Any]:
         """Return each part of the unknown as a DOLFINx function on a level."""

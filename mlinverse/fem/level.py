@@ -8,6 +8,7 @@ from mlinverse.arrays import Array
 from mlinverse.fem.experiment import Experiment
 from mlinverse.fem.observations import column_blocks
 from mlinverse.fem.solvers import SMALL
+from mlinverse.fem.unknowns.base import Embedding
 from mlinverse.fem.unknowns.joint import Joint
 from mlinverse.fem.workspace import Workspace
 from mlinverse.model import ModelFailure
@@ -38,10 +39,11 @@ class PDELevel:
     def forward(self, x: Array) -> Array:
         return np.array([self._solve(row) for row in x])
 
-    def adjoint(self, x: Array, w: Array) -> Array:
+    def adjoint(self, x: Array, w: Array, through: list[Embedding] | None = None) -> Array:
+        through = through or [embedding for embedding, _ in self._parts]
         rows = max(_ADJOINT_ENTRIES // self.work.space.size, 1) if len(x) == 1 else 1
         blocks = [
-            self._pullback(x[first % len(x)], w[first : first + rows])
+            self._pullback(x[first % len(x)], w[first : first + rows], through)
             for first in range(0, len(w), rows)
         ]
         return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
@@ -73,7 +75,7 @@ class PDELevel:
                 return  # this mesh may yet resolve what the coarser one cannot
             yield self.work.space.prolongation @ self.coarser.simulations[index].state
 
-    def _pullback(self, x: Array, w: Array) -> Array:
+    def _pullback(self, x: Array, w: Array, through: list[Embedding]) -> Array:
         self._solve(x)
         totals = [np.zeros((len(w), source.values.size)) for source in self.work.unknown]
         blocks = column_blocks(w, [len(simulation.places) for simulation in self.simulations])
@@ -82,4 +84,4 @@ class PDELevel:
             if len(live := np.flatnonzero(block.any(axis=1))):
                 for total, part in zip(totals, simulation.pullback(block[live]), strict=True):
                     total[live] += part
-        return np.hstack([e.pull(total) for (e, _), total in zip(self._parts, totals, strict=True)])
+        return np.hstack([e.pull(total) for e, total in zip(through, totals, strict=True)])

@@ -1,6 +1,7 @@
 """A PDE, written as a UFL residual, as a model."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mlinverse.fem.unknowns.joint import Joint
 from mlinverse.fem.workspace import Workspace
 from mlinverse.io.field_data import FieldData
 from mlinverse.memory import require_memory
-from mlinverse.model import BoundedLevel, Level, Model
+from mlinverse.model import BoundedLevel, Level, Model, Narrow
 
 _BYTES_PER_MATRIX_ENTRY = 80  # with its copies, multigrid and the adjoint's matrix
 
@@ -105,6 +106,12 @@ class PDEModel(Model):
                 level = BoundedLevel(level, self._bounds)
             self._levels[index] = level
         return self._levels[index]
+
+    def _narrow(self, index: int) -> Narrow | None:
+        if self._is_affine or (narrowed := self._unknown.narrowed(index)) is None:
+            return None
+        support, embeddings = narrowed
+        return Narrow(support, partial(self._solver(index).adjoint, through=embeddings))
 
     def _solver(self, index: int) -> PDELevel:
         if index not in self._solvers:
