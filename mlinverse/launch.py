@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from types import TracebackType
 from typing import Any, NoReturn
 
@@ -67,7 +68,16 @@ def prepare() -> None:
 
 def _check_launcher() -> None:
     """Refuse to run as one of several processes that cannot see each other."""
-    if _launched() == 1 or SIZE > 1:
+    if SIZE > 1:
+        return
+    if _launched() == 1:
+        tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
+        if tasks > 1 and os.environ.get("SLURM_PROCID") == "0":  # which may be what was meant
+            warnings.warn(
+                f"srun started {tasks} processes, but each of them is alone and will do all the "
+                "work. To share it, use `srun --mpi=pmi2` or mpirun.",
+                stacklevel=3,
+            )
         return
     if WORLD is None:
         raise RuntimeError(

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -14,7 +15,7 @@ _NEIGHBOUR_VARIABLES = (
     "MPI_LOCALNRANKS",
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MV2_COMM_WORLD_LOCAL_SIZE",
-    "SLURM_NTASKS_PER_NODE",
+    "SLURM_TASKS_PER_NODE",  # such as "4(x2),3"
 )
 
 
@@ -48,7 +49,8 @@ def memory_limit(copies: int = 1) -> float:
         raise ValueError(
             f"{LIMIT_VARIABLE} must be a number of gigabytes, such as 64, not {setting!r}."
         )
-    neighbours = max(int(os.environ.get(name) or 1) for name in _NEIGHBOUR_VARIABLES)
+    stated = next(filter(None, map(os.environ.get, _NEIGHBOUR_VARIABLES)), "1")
+    neighbours = int(re.split(r"\D", stated)[0])
     return _machine_limit() / min(copies, neighbours)
 
 

@@ -121,6 +121,7 @@ class Team:
         return outcomes
 
     def _fail(self, error: BaseException) -> NoReturn:
+        error = self._stop or error  # PETSc, for one, wraps what a signal handler raises
         if self.size == 1 or self._is_broken_up:
             raise error
         outcomes = self._meet(_Raised(_portable(error)), None if error is self._stop else error)

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 import ranks
 import runs
+from simulators import Sabotage
+
+import mlinverse as mli
 
 JOB = ranks.TESTS / "jobs" / "long_run.py"
 
@@ -47,6 +50,18 @@ def test_a_signal_saves_the_last_iteration(number, count, tmp_path):
     assert done.returncode
     assert done.stderr.count(f"Stopped by {number.name}. Run again to resume") == 1
     assert resume("descent", tmp_path / "run.npz") == 50
+
+
+@pytest.mark.parametrize("disguise", [RuntimeError, mli.ModelFailure])
+def test_a_model_cannot_swallow_a_signal(disguise, tmp_path):
+    def interrupted(x, level):
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except BaseException as error:
+            raise disguise from error
+
+    with pytest.raises(SystemExit, match="143"):
+        runs.solve("teki", Sabotage(interrupted), checkpoint=tmp_path / "run.npz")
 
 
 def test_the_users_own_handler_decides_and_is_put_back(tmp_path):

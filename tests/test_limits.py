@@ -1,5 +1,6 @@
 """Units, sizes and budgets."""
 
+import os
 import time
 import tracemalloc
 
@@ -139,9 +140,9 @@ def test_the_user_sets_the_memory_limit(monkeypatch):
         runs.solve("teki")
 
 
-def test_the_ranks_on_a_machine_share_its_memory(monkeypatch):
-    monkeypatch.delenv(memory.LIMIT_VARIABLE, raising=False)
-    monkeypatch.setenv("MPI_LOCALNRANKS", "1000")
+@pytest.mark.parametrize("env", [{"MPI_LOCALNRANKS": "1000"}, {"SLURM_TASKS_PER_NODE": "1000(x4)"}])
+def test_the_ranks_on_a_machine_share_its_memory(env, monkeypatch):
+    monkeypatch.setattr(os, "environ", env)
     assert memory.memory_limit(copies=4000) == memory.memory_limit() / 1000
     assert memory.memory_limit(copies=2) == memory.memory_limit() / 2
 

@@ -13,6 +13,8 @@ import runs
 from jobs import eight_ranks
 from simulators import Sabotage, scattered
 
+from mlinverse import launch
+
 pytestmark = pytest.mark.filterwarnings("ignore:The fit")
 
 
@@ -163,6 +165,13 @@ def test_a_rank_that_never_calls_solve_is_missed():
     done = ranks.run(script, ranks=2, check=False)
     assert done.returncode
     assert "has ended on rank 1, but rank 0 needs it" in done.stderr
+
+
+def test_srun_without_mpi_gets_a_warning(monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "8")
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    with pytest.warns(UserWarning, match="srun started 8 processes.*--mpi=pmi2"):
+        launch.prepare()
 
 
 @pytest.mark.parametrize(
