@@ -1,6 +1,6 @@
 """GaussNewton on a whole Matérn field: `darcy` on 256 x 256 squares, from 100 points.
 
-Run `python benchmarks/matern.py` on an idle machine. It fails if a target is missed.
+`python benchmarks/matern.py` counts processor time on one thread, and fails if a target is missed.
 With the argument `covariance` it compares each level with the covariance function instead.
 """
 
@@ -35,20 +35,29 @@ def distance_to_minimiser(model, data, x):
     return np.sqrt(rest @ rest + np.sum(informed**2 / (1 + singular**2)))
 
 
+def plain_solves(count=3):
+    """Return the processor time of some plain solves, which other jobs hardly disturb."""
+    problem, times = problems.PlainDarcy(CELLS).problem, []
+    for _ in range(count + 1):
+        problem.solve()
+        times.append(time.process_time())
+    return np.diff(times).tolist()
+
+
 def run(seed):
     """Return the set-up and the inversion in plain solves, and the error."""
     data = problems.draw(problems.darcy(LEVELS, PRIOR), seed)[1]
-    plain = problems.plain_solve_seconds(CELLS)
-    start = time.perf_counter()
+    plain = plain_solves()
+    start = time.process_time()
     model = problems.darcy(LEVELS, PRIOR)
     for level in range(LEVELS):
         model.adjoint(model.prior.mean, np.ones(len(data)), level)
-    ready = time.perf_counter()
+    ready = time.process_time()
     problem = mli.InverseProblem(model, data, problems.NOISE)
     result = mli.solve(problem, mli.GaussNewton(), tol=TOL, seed=seed, progress=False)
     has_std = result.std is not None
-    end = time.perf_counter()
-    plain = median([plain, problems.plain_solve_seconds(CELLS)])
+    end = time.process_time()
+    plain = median(plain + plain_solves())
     error = distance_to_minimiser(model, data, result.x) if result.converged and has_std else np.inf
     set_up, inversion = (ready - start) / plain, (end - ready) / plain
     mli.echo(
@@ -86,4 +95,7 @@ def covariance():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        covariance() if sys.argv[1:] == ["covariance"] else speed()
+        if sys.argv[1:] == ["covariance"]:
+            covariance()
+        else:
+            speed()

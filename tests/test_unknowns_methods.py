@@ -21,6 +21,7 @@ def halves():
     return mli.Zones(lambda points: points[0] > 0.4, mean=[1.0, 2.0], std=[1.0, 0.5])
 
 
+UPPER_HALF = mli.Zones(lambda points: points[1] > 0.5, mean=[400.0, 100.0], std=50.0)
 UNKNOWNS = {
     "expansion": problems.cosines(2),
     "modes": mli.Matern(0.5, 1.0, mean=1.0, modes=5),
@@ -109,7 +110,7 @@ def test_a_bounded_scalar_is_sampled_from_the_truncated_posterior():
 def wall():
     unknown = {
         "conductivity": mli.Matern(0.5, 0.3, modes=3),
-        "source": mli.Zones(lambda points: points[1] > 0.5, mean=[400.0, 100.0], std=50.0),
+        "source": UPPER_HALF,
         "transfer": mli.Scalar(8.0, 2.0, lower=1.0),
     }
     model = problems.model(heated_wall, levels=2, unknown=unknown, dirichlet=None)
@@ -131,6 +132,23 @@ def test_a_nonlinear_dict_comes_back_by_name_and_in_its_units(method):
     assert np.array_equal(np.hstack([result[name].x for name in result]), result.x)
     assert set(result.field("source").x.array) == set(result["source"].x)
     assert "of the prior variance" in str(result)
+
+
+def test_gauss_newton_inverts_a_field_of_which_coarse_levels_see_only_a_part():
+    unknown = {
+        "conductivity": mli.Matern(0.5, 0.3),
+        "source": UPPER_HALF,
+        "transfer": mli.Scalar(8.0, 2.0),
+    }
+    model = problems.model(heated_wall, levels=3, cells=9, unknown=unknown, dirichlet=None)
+    problem, prior = problems.synthetic(model, noise=0.3)[0], model.prior
+    result = mli.solve(problem, mli.GaussNewton(), tol=TOL, seed=0, progress=False)
+    slopes = model.adjoint(result.x, np.eye(16)) * prior.std / 0.3
+    misfit = (model.forward(result.x) - problem.data) / 0.3
+    gradient = misfit @ slopes + (result.x - prior.mean) / prior.std
+    explained = np.linalg.solve(np.linalg.cholesky(np.eye(16) + slopes @ slopes.T), slopes)
+    assert gradient @ gradient - np.sum((explained @ gradient) ** 2) < TOL**2
+    assert result.std == pytest.approx(prior.std * np.sqrt(1 - np.sum(explained**2, 0)), rel=0.05)
 
 
 @pytest.mark.parametrize("name", ["field", "modes", "zones", "l2"])

@@ -35,7 +35,7 @@ class _Level:
         columns: Their degrees of freedom.
         cuts: How often each cell must be cut for quadrature to resolve them.
         defect: Projection minus interpolant on the last level that was projected,
-            or None if the two are far apart.
+            or None if the next level must be projected too.
         transfer: Takes `defect` to this level.
     """
 
@@ -74,12 +74,15 @@ class Projector:
         if self._levels:
             before = self._levels[-1]
             cuts[space.domain._children] = before.cuts[:, None] / 2
-            if before.defect is not None and len(cuts) > _ALWAYS_PROJECTED and cuts.max() <= 1:
+            if before.defect is not None:
                 return self._extrapolated(space, before, cuts)
         loads, cuts = self._loads(space, cuts)
         columns = np.ascontiguousarray(Mass(space).solve(loads))
         identity = sparse.eye_array(space.size, format="csr")
-        return _Level(columns, cuts, self._small_defect(space, columns), identity)
+        next_is_large = len(cuts) * 2**space.domain._cells.dimension > _ALWAYS_PROJECTED
+        may_be_last = self._degree and next_is_large and cuts.max() <= 2
+        defect = self._small_defect(space, columns) if may_be_last else None
+        return _Level(columns, cuts, defect, identity)
 
     def _extrapolated(self, space: Space, before: _Level, cuts: Array) -> _Level:
         prolongation, ratio = space.prolongation, 2 ** (self._degree + 1)
@@ -95,8 +98,6 @@ class Projector:
         return _Level(columns, cuts, before.defect, transfer)
 
     def _small_defect(self, space: Space, columns: Array) -> Array | None:
-        if not self._degree:
-            return None
         defect = columns.copy()
         for span in spans(space.size, self._count):
             defect[span] -= self._functions(space.points[span]).T
