@@ -49,9 +49,17 @@ def test_unadjusted_run_stays_on_a_coarse_level_that_can_be_corrected(adjoint):
     assert ROUND.moments().mean_error(result) < 0.1
 
 
+@pytest.mark.parametrize("adjoint", [True, False])
+def test_wrong_slopes_are_mended_without_leaving_the_coarse_level(adjoint):
+    result = sample(ROUND.problem(adjoint, flaw=lambda x: 0.14 * x[::-1]), tol=0.07)
+    assert result.converged
+    assert result.evaluations[1] < 100
+    assert ROUND.moments().cov_error(result) < 0.1  # the coarse level's own is 0.15
+
+
 @both_samplers
 def test_coarse_level_that_is_far_too_narrow_is_left(adjust):
-    result = sample(ROUND.problem(flaw=lambda x: 5 * x), adjust=adjust)
+    result = sample(ROUND.problem(flaw=lambda x: 20 * x**3), adjust=adjust)
     assert result.converged
     assert ROUND.moments().cov_error(result) < 0.2
 

@@ -1,11 +1,12 @@
-"""Whether a corrected coarse level can stand in for the finest one over a whole posterior."""
+"""Makes a corrected coarse level stand in for the finest over a whole posterior, and checks it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from mlinverse.arrays import Array
+from mlinverse.correction import Correction
 from mlinverse.methods.base import Target, root_mean_square
 from mlinverse.methods.ensemble import Ensemble, potentials_at
 from mlinverse.model import ModelFailure
@@ -14,6 +15,25 @@ _PAIRS = 8
 ADJUSTABLE = 1.0
 """With this spread of the objective's error, the finest level still accepts half the moves."""
 _NEGLIGIBLE = 10.0
+
+
+def with_finer_slopes(
+    correction: Correction, corrected: Target, finer: Target, offsets: Array
+) -> Correction:
+    """Return `correction` with the slopes of `finer`, by differences along the rows of `offsets`.
+
+    A minimiser needs only the gradient of the fine level, but a covariance needs all its slopes.
+    Where a difference fails, the slope stays as it is.
+    """
+    points = correction.anchor + np.vstack([np.zeros(len(offsets)), offsets])
+    residuals = corrected.residuals(points)
+    gaps = finer.residuals(points) - residuals
+    extra = np.linalg.solve(offsets, np.nan_to_num(gaps[1:] - gaps[0]))
+    if len(correction.right):  # the gradient is already the finest level's, so leave it alone
+        along = np.nan_to_num(residuals[:1])
+        extra -= extra @ np.linalg.pinv(along) @ along
+    slopes = correction.right.T @ correction.left + extra
+    return replace(correction, left=slopes, right=np.eye(len(slopes)))
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from numpy.random import Generator
 from mlinverse.arrays import Array
 from mlinverse.evaluation import Evaluator, LevelTarget
 from mlinverse.methods.base import Method, State, root_mean_square
+from mlinverse.methods.descent import Descent
 from mlinverse.methods.draws import Chains, Draws, capacity, diagnose
 from mlinverse.methods.ensemble import Ensemble
 from mlinverse.methods.langevin import Langevin
 from mlinverse.methods.newton import GaussNewton
 from mlinverse.plans.base import Plan, Position, Verdict
-from mlinverse.plans.fidelity import ADJUSTABLE, SpotCheck
+from mlinverse.plans.fidelity import ADJUSTABLE, SpotCheck, with_finer_slopes
 from mlinverse.plans.ladder import Ladder, Rung
 
 _MAX_RHAT = 1.05
@@ -24,6 +25,8 @@ _CONFIDENCE = 2.0
 # Chains that are on course to mix only after this many draws are given up.
 _PATIENCE = 20_000
 _FIRST_MEASURED = 16
+# Finer slopes may cost as much as this many steps of the ensemble, of the 50 or more in a run.
+_STEPS_FOR_SLOPES = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +77,9 @@ class Sampling(Plan[Stage]):
             rung, state = self.ladder.review(position.rung, state, rng)
             if rung.verdict is None:
                 return _stage(rung), state
-            return self._release(_stage(rung, rung.verdict), state, rng)
+            assert isinstance(state, Descent)
+            scale = state.curvature.power(np.eye(len(state.z)), -0.5)
+            return self._release(self._sharpened(rung, rung.verdict, scale, rng), state, rng)
 
         assert isinstance(state, Ensemble)
         if state.window:
@@ -84,7 +89,7 @@ class Sampling(Plan[Stage]):
         checked = position if position.bias is not None else self._checked(position, state, rng)
         known = state.excess[np.isfinite(state.excess)]
         if len(known) and known.std() > 2 * ADJUSTABLE:
-            checked = self._moved_up(position, rng)
+            checked = self._moved_up(position, state, rng)
         if checked.coarse > position.coarse:
             return self._release(replace(checked, bias=None), state, rng)
         return self._measured(checked, state)
@@ -123,14 +128,25 @@ class Sampling(Plan[Stage]):
         while stage.rung.correction is not None:
             if (bias := check.bias(self.target(stage), self.tol, self.method.adjust)) is not None:
                 return replace(stage, bias=bias)
-            stage = self._moved_up(stage, rng)
+            stage = self._moved_up(stage, state, rng)
         return replace(stage, bias=0.0)
 
-    def _moved_up(self, stage: Stage, rng: Generator) -> Stage:
+    def _moved_up(self, stage: Stage, state: Ensemble, rng: Generator) -> Stage:
         anchor = stage.rung.anchor
-        assert anchor is not None
+        assert anchor is not None and stage.summit is not None
         rung, _ = self.ladder.anchored(stage.rung, State(z=anchor.z), anchor, stage.coarse + 1, rng)
-        return _stage(rung, stage.summit)
+        return self._sharpened(rung, stage.summit, state.scale, rng)
+
+    def _sharpened(self, rung: Rung, summit: Verdict, scale: Array, rng: Generator) -> Stage:
+        """Give the coarse level the slopes of the finest one that is cheap to difference."""
+        costs = self.evaluator.costs
+        budget = _STEPS_FOR_SLOPES * self.method.particles * costs[rung.coarse]
+        finer = int(np.sum(len(scale) * costs <= budget)) - 1
+        if rung.correction is not None and finer > rung.coarse:
+            offsets = np.linalg.qr(rng.standard_normal(scale.shape))[0] @ scale
+            levels = self.ladder.target(rung), self.evaluator.level(finer)
+            rung = replace(rung, correction=with_finer_slopes(rung.correction, *levels, offsets))
+        return _stage(rung, summit)
 
 
 def _stage(rung: Rung, summit: Verdict | None = None) -> Stage:
