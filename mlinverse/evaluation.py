@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from mlinverse.arrays import Array
+from mlinverse.arrays import Array, Indices
 from mlinverse.correction import CorrectedLevel, Correction
 from mlinverse.methods.base import Point
 from mlinverse.model import Level, ModelFailure
@@ -135,14 +135,14 @@ class LevelTarget:
         self._evaluator = evaluator
         self._index = index
         self._spread = partial(evaluator.spread, index)
-        whitened = WhitenedLevel(problem, index)
+        self._whitened = whitened = WhitenedLevel(problem, index)
+        self._correction = correction
         self._level: Level = whitened
         self._recalling: Level = _RecallingLevel(whitened, evaluator)
         if correction is not None:
             self._level = CorrectedLevel(self._level, correction)
             self._recalling = CorrectedLevel(self._recalling, correction)
         self._suspect = _SUSPECT * problem._data_scale
-        self._is_corrected = correction is not None
         # A sampler amplifies rounding, unless the model is affine.
         self._block = WHOLE_SHARE if problem.model._is_affine else 1
         self.exact = exact
@@ -168,10 +168,26 @@ class LevelTarget:
         return both[:, 0], both[:, 1:]
 
     def pullback(self, z: Array, w: Array) -> Array:
+        return self._pullback(self._level.adjoint, self.size, z, w)
+
+    def jacobian(self, z: Array) -> tuple[Array, Indices | None]:
+        problem, identity = self._whitened.problem, np.eye(self.data_size)
+        narrow = problem.model._narrow(self._index) if problem.prior.cov is None else None
+        if narrow is None:
+            return self.pullback(z, identity), None
+        adjoint = partial(self._whitened.adjoint, narrow=narrow)
+        rows = self._pullback(adjoint, len(narrow.support), z, identity)
+        if (term := self._correction) is not None and term.right is not None:
+            rows += term.left.T @ term.right[:, narrow.support]
+        return rows, narrow.support
+
+    def _pullback(
+        self, transpose: Callable[[Array, Array], Array], width: int, z: Array, w: Array
+    ) -> Array:
         def apply(which: Mask, nudge: float) -> Array:
-            adjoint = partial(self._level.adjoint, self._nudged(z, nudge)[None])
+            adjoint = partial(transpose, self._nudged(z, nudge)[None])
             block = self._block and -(-int(which.sum()) // _ADJOINT_BLOCKS)
-            return self._spread(adjoint, w if which.all() else w[which], self.size, (0, 1), block)
+            return self._spread(adjoint, w if which.all() else w[which], width, (0, 1), block)
 
         result = apply(np.ones(len(w), bool), 0.0)
         limit = _SUSPECT * (1 + _typical(_largest(result)))
@@ -208,7 +224,7 @@ class LevelTarget:
 
     def _bear_witness(self, z: Array, size: float) -> None:
         last = self._evaluator.witness
-        is_telling = not self._is_corrected and 0 < size < self._suspect * self.data_size**0.5
+        is_telling = self._correction is None and 0 < size < self._suspect * self.data_size**0.5
         if is_telling and (last is None or last.level <= self._index):
             self._evaluator.witness = Witness(self._index, z.copy(), size)
 

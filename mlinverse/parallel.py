@@ -57,7 +57,7 @@ class Team:
         self._is_broken_up = False
         self._in_task = False
         self._has_met = False
-        self._comm = comm
+        self._comm: Any = comm
 
     def share(self, count: int) -> range:
         """Return this rank's part of `count` items. A single item is always rank 0's."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mlinverse.arrays import Array, finite, positive, positive_number
 from mlinverse.gaussian import Gaussian
 from mlinverse.methods.curvature import Curvature
-from mlinverse.model import Model, ModelFailure
+from mlinverse.model import Model, ModelFailure, Narrow
 
 # An output this many times larger than any datum is a failed run's debris, not a prediction.
 ABSURD = 1e8
@@ -108,13 +108,17 @@ class WhitenedLevel:
             raise _debris(values, "output")
         return problem.noise._whiten(errors)
 
-    def adjoint(self, z: Array, w: Array) -> Array:
-        problem = self.problem
+    def adjoint(self, z: Array, w: Array, narrow: Narrow | None = None) -> Array:
+        """With `narrow`, which needs independent coordinates, return only those that it sees."""
+        problem, seen = self.problem, slice(None) if narrow is None else narrow.support
         x, slope = problem._unwhiten(z)
         weights = problem.noise._whiten(w, transpose=True)
-        values = problem.model._level(self.index).adjoint(x, weights)
-        if not (np.abs(values) <= problem._absurd_slope * np.abs(w).sum(axis=1)[:, None]).all():
+        values = (narrow or problem.model._level(self.index)).adjoint(x, weights)
+        limits = problem._absurd_slope[seen] * np.abs(w).sum(axis=1)[:, None]
+        if not (np.abs(values) <= limits).all():
             raise _debris(values, "adjoint")
+        if narrow is not None:
+            return values * (problem._prior_scale * slope * problem.prior.std)[..., seen]
         return problem.prior._colour(values * (problem._prior_scale * slope), transpose=True)
 
 
