@@ -5,8 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlinverse.arrays import Array
-from mlinverse.methods.base import Point
+from mlinverse.methods.base import Point, Target
 from mlinverse.model import Level
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """What one visit to a level tells of it.
+
+    Attributes:
+        point: Its residual there.
+        weights: A guess at the residual of the minimiser.
+        pulled: `J^T weights`, if there is an adjoint.
+    """
+
+    point: Point
+    weights: Array
+    pulled: Array | None
+
+    @classmethod
+    def on(cls, target: Target, point: Point, weights: Array) -> "Anchor":
+        pulled = target.pullback(point.z, weights[None])[0] if target.has_adjoint else None
+        return cls(point, weights, pulled)
+
+    @property
+    def z(self) -> Array:
+        return self.point.z
 
 
 @dataclass(frozen=True)
@@ -19,24 +43,20 @@ class Correction:
     right: Array
 
     @classmethod
-    def between(cls, coarse: Point, fine: Point, slope: Array | None = None) -> "Correction":
-        """Return the correction that gives `coarse` the value of `fine`.
+    def of(cls, coarse: Target, fine: Anchor, slopes: Array | None = None) -> "Correction":
+        """Return the term that gives `coarse` the value of `fine`, and what is known of its slope.
 
-        Args:
-            coarse: The coarse residual `r_c` at the anchor, with `J_c^T r_f` as its gradient.
-            fine: The fine residual `r_f` there, with the gradient `J_f^T r_f`. Given gradients,
-                the smallest change of slope that makes them agree is made too.
-            slope: Without gradients, a measured `(J_f - J_c)^T`.
+        With an adjoint that is the smallest change of `J` for which `J^T weights` agrees. Without
+        one it is `slopes`, a measured `(J_fine - J_coarse)^T`.
         """
-        offset = fine.residual - coarse.residual
-        weight = fine.residual @ fine.residual
-        if fine.gradient is not None and coarse.gradient is not None and weight > 0:
-            left, right = fine.residual[None] / weight, (fine.gradient - coarse.gradient)[None]
-        elif slope is not None:
-            left, right = slope, np.eye(len(slope))
-        else:
-            left, right = np.empty((0, len(offset))), np.empty((0, len(fine.z)))
-        return cls(fine.z, offset, left, right)
+        own = Anchor.on(coarse, coarse.at(fine.z), fine.weights)
+        offset = fine.point.residual - own.point.residual
+        if slopes is not None:
+            return cls(fine.z, offset, slopes, np.eye(len(slopes)))
+        if fine.pulled is None or own.pulled is None or not fine.weights.any():
+            return cls(fine.z, offset, np.empty((0, len(offset))), np.empty((0, len(fine.z))))
+        left = fine.weights / (fine.weights @ fine.weights)
+        return cls(fine.z, offset, left[None], (fine.pulled - own.pulled)[None])
 
 
 @dataclass(frozen=True)

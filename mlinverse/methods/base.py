@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NoReturn, Protocol, Self
 import numpy as np
 from numpy.random import Generator
 
-from mlinverse.arrays import Array, positive_number
+from mlinverse.arrays import Array, Indices, positive_number
 
 
 @dataclass(frozen=True)
@@ -58,31 +58,43 @@ class GradientTarget(Protocol):
         """Return the objective's gradient, and the misfit if there is one."""
 
 
-class Target(GradientTarget, Protocol):
-    """The objective `(|G(z)|^2 + |z|^2) / 2`. In a batch, a row that failed is NaN."""
+class BlackBox(Protocol):
+    """A residual `G(z)` known through its values. In a batch, a row that failed is NaN."""
 
+    size: int
     data_size: int
-    has_adjoint: bool
     is_affine: bool
+
+    def residuals(self, z: Array) -> Array:
+        """Return `G` at each row of `z`."""
+
+    def give_up(self, what: str) -> NoReturn:
+        """End the run because of `what`, naming the first failure."""
+
+
+class Target(BlackBox, GradientTarget, Protocol):
+    """The objective `(|G(z)|^2 + |z|^2) / 2`."""
+
+    has_adjoint: bool
 
     @property
     def exact(self) -> "Target | None":
         """The target that this one only approximates, if a sampler is to correct for that."""
 
-    def residuals(self, z: Array) -> Array:
-        """Return `G` at each row of `z`."""
-
     def misfits(self, z: Array) -> tuple[Array, Array]:
         """Return `|G|^2 / 2` and its gradient at each row of `z`. Needs an adjoint."""
+
+    def jacobian(self, z: Array) -> tuple[Array, Indices | None]:
+        """Return the columns of `J(z)` that this level sees, and which they are; None if all.
+
+        A correction may reach other columns too, which only `pullback` tells. Needs an adjoint.
+        """
 
     def pullback(self, z: Array, w: Array) -> Array:
         """Apply `J(z)^T` to each row of `w`. Needs an adjoint."""
 
     def at(self, z: Array, gradient: bool = False, reach: float = 1.0) -> Point:
         """Evaluate at `z` or, where that fails, as near to it as possible within `reach`."""
-
-    def give_up(self, what: str) -> NoReturn:
-        """End the run because of `what`, naming the first failure."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,6 +114,10 @@ class State:
     def restarted(self, z: Array) -> Self:
         """Return the state to go on from at `z`, on a target that has changed."""
         return replace(self, z=z, error=np.inf)
+
+    def point_on(self, target: Target) -> Point:
+        """Return the estimate's residual on the target that led to it."""
+        return target.at(self.z)
 
 
 class Method[S: State](ABC):

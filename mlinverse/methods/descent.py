@@ -18,6 +18,8 @@ _TRIALS = 20
 _BLOCKED = 3
 # A change in the objective below this may be the solver's rounding.
 _SLACK = 1e-6
+# An old Hessian serves while each step cuts the error to this share, and is this well foreseen.
+_COASTING = 0.4
 # A fit this close to the noise, as a root mean square, is what plain EKI aims its steps at.
 _AIM = 0.9
 
@@ -32,6 +34,8 @@ class Descent(State):
         secants: What recent steps showed of the curvature that Gauss-Newton leaves out.
         steps: The number of steps taken.
         confined: Whether only some directions could be explored.
+        coasts: Whether a step may keep the last Hessian. Its error is then only a guide.
+        point: The last point reached on this target, to save evaluating it again.
     """
 
     curvature: Curvature
@@ -39,6 +43,8 @@ class Descent(State):
     secants: Secants
     steps: int = 0
     confined: bool = False
+    coasts: bool = False
+    point: Point | None = None
 
     @classmethod
     def near(cls, z: Array, target: Target) -> Self:
@@ -55,20 +61,53 @@ class Descent(State):
         """Return how accurate the next linearisation must be, in the unit of `tol`."""
         if target.has_adjoint:  # the gradient is exact, and the slopes only set the rate
             return 1.0
-        return max(tol, self.error / 30) if np.isfinite(self.error) else tol
+        return min(max(tol, self.error / 30 if np.isfinite(self.error) else 0.0), 1.0)
 
     def restarted(self, z: Array) -> Self:
-        secants = replace(self.secants, last=None)
-        return replace(super().restarted(z), radius=max(self.radius, 0.1), secants=secants)
+        secants, radius = replace(self.secants, last=None), max(self.radius, 0.1)
+        return replace(super().restarted(z), radius=radius, secants=secants, point=None)
+
+    def at(self, point: Point) -> Self:
+        return replace(self, z=point.z, misfit=point.misfit, point=point)
+
+    def point_on(self, target: Target) -> Point:
+        is_known = self.point is not None and np.array_equal(self.point.z, self.z)
+        return self.point if self.point and is_known else target.at(self.z)
+
+    def with_gradient(self, target: Target) -> Self:
+        """Return this state with its point known, and the gradient too if there is an adjoint."""
+        point = self.point_on(target)
+        if target.has_adjoint and point.gradient is None:
+            point = replace(point, gradient=target.pullback(point.z, point.residual[None])[0])
+        return self.at(point)
+
+
+def coast(state: Descent, target: Target) -> Descent | None:
+    """Step with an exact gradient and the last Hessian, if that still does what it promises.
+
+    That takes one solve and one adjoint solve, where a new Jacobian takes many.
+    """
+    start = state.point
+    if not (state.coasts and state.steps and start and start.gradient is not None):
+        return None
+    gradient = start.gradient + start.z
+    secants, move, error = state.secants.step(start.z, gradient, state.curvature)
+    if error > _COASTING * state.error or np.linalg.norm(move) > state.radius:
+        return None
+    trial = _try(target, start.z + move)
+    if (
+        not abs(_gain(start.objective, trial.objective, -float(gradient @ move) / 2) - 1)
+        < _COASTING
+    ):
+        return None
+    return replace(state.at(trial), error=error, secants=secants, steps=state.steps + 1)
 
 
 def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
     """Take a Levenberg-Marquardt step, `-(H + damping)^-1 (J^T G + z)`."""
     point, curvature = linear.point, linear.curvature
     gradient = linear.gradient + point.z
-    secants = state.secants.extended(point.z, gradient, curvature)
-    newton = -curvature.power(gradient, -1)
-    refined = secants.step(gradient, curvature) if secants.moves else newton
+    secants, refined, error = state.secants.step(point.z, gradient, curvature)
 
     def propose(radius: float) -> tuple[Array, float, float]:
         if np.linalg.norm(refined) <= radius:
@@ -78,30 +117,34 @@ def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
         return move, -float(gradient @ move) - curvature.norm(move) ** 2 / 2, shift
 
     reached, radius = _search(target, linear, propose, lambda at: at.objective, state.radius)
-    return replace(
-        _arrived(state, reached, curvature, radius),
-        error=max(curvature.norm(newton), curvature.norm(refined)),
-        secants=Secants() if reached is point else secants,
-    )
+    secants = Secants() if reached is point else secants
+    return replace(_arrived(state, reached, curvature, radius), error=error, secants=secants)
 
 
 def fit_to_noise(state: Descent, target: Target, linear: Linearisation) -> Descent:
     """Take the shortest step, `-(J^T J + damping)^-1 J^T G`, that fits the data to their noise."""
     point, curvature = linear.point, linear.curvature
     gradient, least = linear.gradient, 1e-12 * (1 + curvature.values.max(initial=0.0))
-    inside = curvature.vectors @ gradient
+    inside = curvature.inside(gradient)
 
     def decrease(shift: float) -> float:
         values = curvature.values
         return float(inside**2 @ ((values / 2 + shift) / (values + shift) ** 2))
 
-    wanted = target.data_size * (point.misfit**2 - _AIM**2) / 2
-    enough = _root(lambda shift: decrease(shift) - wanted, least)
+    def shift_to(misfit: float) -> float:
+        wanted = target.data_size * (point.misfit**2 - misfit**2) / 2
+        return _root(lambda shift: decrease(shift) - wanted, least)
+
+    # Noise can well be a little larger than stated. To fit that too, the prior is not overruled.
+    plausible = 1 + 2 / np.sqrt(2 * target.data_size)
+    enough = max(shift_to(_AIM), min(shift_to((1 + plausible) / 2), 1.0))
 
     def propose(radius: float) -> tuple[Array, float, float]:
         shift = _shift_for(radius, gradient, curvature, least=enough)
-        return -(inside / (curvature.values + shift)) @ curvature.vectors, decrease(shift), shift
+        return -curvature.combine(inside / (curvature.values + shift)), decrease(shift), shift
 
+    if point.misfit < plausible and decrease(1.0) < 0.5:
+        return replace(state.at(point), error=0.0)
     reached, radius = _search(target, linear, propose, lambda at: at.data_term, state.radius)
     error = min(excess_misfit(reached), np.sqrt(2 * decrease(least)))
     return replace(_arrived(state, reached, curvature, radius), error=error)
@@ -113,10 +156,13 @@ def excess_misfit(point: Point) -> float:
 
 
 def _arrived(state: Descent, point: Point, curvature: Curvature, radius: float) -> Descent:
-    steps = state.steps + 1
-    return replace(
-        state, z=point.z, misfit=point.misfit, curvature=curvature, radius=radius, steps=steps
-    )
+    return replace(state.at(point), curvature=curvature, radius=radius, steps=state.steps + 1)
+
+
+def _gain(before: float, after: float, predicted: float) -> float:
+    """Return the objective's decrease as a share of the `predicted` one."""
+    slack = _SLACK + 1e-12 * before
+    return (before - after + slack) / (predicted + slack)
 
 
 def _search(
@@ -132,7 +178,6 @@ def _search(
     """
     start = best = linear.point
     level = objective(start)
-    slack = _SLACK + 1e-12 * level
     failures, may_grow = 0, True
     for _ in range(_TRIALS):
         move, predicted, shift = propose(radius)
@@ -142,9 +187,9 @@ def _search(
         is_blocked = failures == _BLOCKED and trial.misfit == np.inf and best is start
         if is_blocked and (leap := _leap(target, start, *propose(np.inf)[:2], objective)):
             return leap, float(np.linalg.norm(leap.z - start.z))
-        if level - objective(trial) < 0.75 * predicted - slack:
+        if _gain(level, objective(trial), predicted) < 0.75:
             trial = min(trial, _bend(target, linear, trial, shift), key=objective)
-        gain = (level - objective(trial) + slack) / (predicted + slack)
+        gain = _gain(level, objective(trial), predicted)
         if best is not start and not objective(trial) < objective(best):
             return best, radius / 3
         if not gain > 0.1:
@@ -184,8 +229,8 @@ def _bend(target: Target, linear: Linearisation, trial: Point, shift: float) -> 
 
 def _shift_for(radius: float, gradient: Array, curvature: Curvature, least: float) -> float:
     """Return the least shift for which `(J^T J + shift)^-1 gradient` is within `radius`."""
-    inside = curvature.vectors @ gradient
-    outside = np.linalg.norm(gradient - inside @ curvature.vectors)
+    inside = curvature.inside(gradient)
+    outside = np.linalg.norm(gradient - curvature.combine(inside))
 
     def overshoot(shift: float) -> float:
         length = np.hypot(np.linalg.norm(inside / (curvature.values + shift)), outside / shift)

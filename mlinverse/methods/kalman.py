@@ -9,7 +9,7 @@ from numpy.random import Generator
 from mlinverse.arrays import Array, whole_number
 from mlinverse.methods import kalman_flows
 from mlinverse.methods.base import Method, Point, Target, check_dynamics, substeps
-from mlinverse.methods.descent import Descent, excess_misfit, fit_to_noise, minimise
+from mlinverse.methods.descent import Descent, coast, excess_misfit, fit_to_noise, minimise
 from mlinverse.methods.linearisation import (
     Linearisation,
     by_ensemble,
@@ -64,11 +64,10 @@ class _KalmanInversion(Method[Descent]):
     def step(self, state: Descent, target: Target, tol: float, rng: Generator) -> Descent:
         if not isinstance(state, Cloud):
             return self.adapt(state, target, tol, rng)
-        cloud = state.particles
-        for _ in range(self._substeps):
-            cloud = _FLOWS[self._dynamics](cloud, target, self._step, self.regularised, rng)
+        flow = _FLOWS[self._dynamics]
+        cloud = flow(state.particles, target, self._step, self.regularised, rng, self._substeps)
         mean = target.at(cloud.mean(axis=0))
-        return replace(state, z=mean.z, misfit=mean.misfit, error=np.inf, particles=cloud)
+        return replace(state.at(mean), error=np.inf, particles=cloud)
 
     def assess(self, state: Descent, target: Target, tol: float, rng: Generator) -> Descent:
         return replace(self.adapt(state, target, tol, rng), z=state.z, misfit=state.misfit)
@@ -98,8 +97,8 @@ class _KalmanInversion(Method[Descent]):
         if not self._is_confined(target):
             return None
         if state.steps >= _EXPLORING_STEPS:
-            return _spanning(state.curvature.vectors[: self.particles - 1], point.z)
-        kept = state.curvature.vectors[: self.particles // 2]
+            return _spanning(state.curvature.directions(self.particles - 1), point.z)
+        kept = state.curvature.directions(self.particles // 2)
         fresh = rng.standard_normal((max(self.particles - len(kept) - 1, 1), target.size))
         return _spanning(orthonormal(np.vstack([kept, fresh])), point.z)
 
@@ -128,8 +127,10 @@ class TEKI(_KalmanInversion):
         return self.particles > size
 
     def adapt(self, state: Descent, target: Target, tol: float, rng: Generator) -> Descent:
-        point = target.at(state.z, gradient=target.has_adjoint)
-        linear = self._linearise(state, target, point, tol, rng)
+        state = state.with_gradient(target)
+        if (coasted := coast(state, target)) is not None:
+            return coasted
+        linear = self._linearise(state, target, state.point_on(target), tol, rng)
         return replace(minimise(state, target, linear), confined=self._is_confined(target))
 
 
@@ -142,8 +143,8 @@ class EKI(_KalmanInversion):
     regularised = False
 
     def adapt(self, state: Descent, target: Target, tol: float, rng: Generator) -> Descent:
-        point = target.at(state.z)
+        point = state.point_on(target)
         if not excess_misfit(point):
-            return replace(state, z=point.z, misfit=point.misfit, error=0.0)
+            return replace(state.at(point), error=0.0)
         linear = self._linearise(state, target, point, tol, rng)
         return replace(fit_to_noise(state, target, linear), confined=self._is_confined(target))

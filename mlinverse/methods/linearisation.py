@@ -1,16 +1,16 @@
 """A linear model of the residual near a point, from an adjoint or from an ensemble around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 from numpy.random import Generator
 
-from mlinverse.arrays import Array
+from mlinverse.arrays import Array, Indices
 from mlinverse.memory import require_memory
-from mlinverse.methods.base import Point, Target
-from mlinverse.methods.curvature import Curvature
+from mlinverse.methods.base import BlackBox, Point, Target
+from mlinverse.methods.curvature import Curvature, widened
 from mlinverse.methods.differences import differences
 
 # Directions whose Jacobian has a smaller norm than this leave the prior's curvature as it is.
@@ -30,19 +30,25 @@ class Linearisation:
         point: Where it holds.
         slopes: The derivative of `G` along each direction of the basis, as rows.
         basis: Orthonormal directions as rows, or `None` for the coordinate axes.
+        support: The axes that `slopes` is for, if not all.
     """
 
     point: Point
     slopes: Array
     basis: Array | None = None
+    support: Indices | None = None
 
     def push(self, move: Array) -> Array:
         """Apply the Jacobian."""
+        if self.support is not None:
+            move = move[..., self.support]
         return (move if self.basis is None else move @ self.basis.T) @ self.slopes
 
     def pull(self, weights: Array) -> Array:
         """Apply its transpose."""
         inside = weights @ self.slopes.T
+        if self.support is not None:
+            return widened(inside, self.support, len(self.point.z))
         return inside if self.basis is None else inside @ self.basis
 
     @property
@@ -55,17 +61,18 @@ class Linearisation:
     def curvature(self) -> Curvature:
         inside = Curvature.of(self.slopes.T)
         if self.basis is None:
-            return inside
-        return Curvature(inside.vectors @ self.basis, inside.values)
+            return replace(inside, size=len(self.point.z), support=self.support)
+        return replace(inside, vectors=inside.vectors @ self.basis, size=len(self.point.z))
 
 
 def by_adjoint(target: Target, point: Point) -> Linearisation:
     """Return the exact Jacobian, for one adjoint solve per datum."""
-    return Linearisation(point, target.pullback(point.z, np.eye(target.data_size)).T)
+    rows, support = target.jacobian(point.z)
+    return Linearisation(point, rows.T, support=support)
 
 
 def by_ensemble(
-    target: Target,
+    target: BlackBox,
     point: Point,
     basis: Array | None,
     particles: int,
@@ -88,10 +95,10 @@ def by_ensemble(
         f"Differencing the model in {rank:,} directions, with {target.data_size:,} data,",
         "Give the model an adjoint, or use TEKI with fewer particles",
     )
-    spread = min(accuracy, 1.0) / np.sqrt(rank)
+    spread = accuracy / np.sqrt(rank)
     spread = 1.0 if target.is_affine else 0.2 * np.sqrt(spread) if paired else 0.1 * spread
 
-    informed = shape.vectors if basis is None else shape.vectors @ basis.T
+    informed = shape.directions() if basis is None else shape.inside(basis).T
     values, axes = np.linalg.eigh((informed.T * shape.values) @ informed)
     lengths = spread * np.sqrt(count / rank / (1 + np.maximum(values, 0.0)))
     frame = np.linalg.qr(rng.standard_normal((count, rank)))[0]

@@ -3,7 +3,7 @@
 from numpy.random import Generator
 
 from mlinverse.methods.base import Method, Target
-from mlinverse.methods.descent import Descent, minimise
+from mlinverse.methods.descent import Descent, coast, minimise
 from mlinverse.methods.linearisation import (
     Linearisation,
     by_adjoint,
@@ -28,7 +28,8 @@ class GaussNewton(Method[Descent]):
         return Descent.at_prior_mean(target)
 
     def step(self, state: Descent, target: Target, tol: float, rng: Generator) -> Descent:
-        return minimise(state, target, linearise(state, target, tol, rng))
+        state = state.with_gradient(target)
+        return coast(state, target) or minimise(state, target, linearise(state, target, tol, rng))
 
     def gives_laplace(self, size: int) -> bool:
         return True
@@ -39,7 +40,7 @@ class GaussNewton(Method[Descent]):
 
 def linearise(state: Descent, target: Target, tol: float, rng: Generator) -> Linearisation:
     """Find the Jacobian at `state.z` in the cheapest way."""
-    point = target.at(state.z, gradient=target.has_adjoint)
+    point = state.with_gradient(target).point_on(target)
     basis = None
     if target.has_adjoint:
         if target.data_size <= min(_ADJOINTS_PER_FORWARD * target.size, _MAX_RANK):

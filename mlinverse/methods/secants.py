@@ -4,7 +4,8 @@ Where residuals stay large, Gauss-Newton converges slowly, and its step understa
 that is left. Secants mend both.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from mlinverse.arrays import Array
 from mlinverse.methods.curvature import Curvature
@@ -23,21 +24,30 @@ class Secants:
     turns: tuple[Array, ...] = ()
     last: tuple[Array, Array] | None = None
 
-    def extended(self, z: Array, gradient: Array, curvature: Curvature) -> "Secants":
-        here = (z, gradient)
-        if gradient @ curvature.power(gradient, -1) > _LOCAL**2:
-            return Secants(last=here)
+    def step(
+        self, z: Array, gradient: Array, curvature: Curvature
+    ) -> tuple["Secants", Array, float]:
+        """Learn from `gradient`. Return the secants, the step, and the distance that is left."""
+        newton = -curvature.power(gradient, -1)
+        distance = math.sqrt(max(-float(gradient @ newton), 0.0))
+        known = self._extended(z, gradient, curvature) if distance <= _LOCAL else Secants()
+        known = replace(known, last=(z, gradient))
+        if not known.moves:
+            return known, newton, distance
+        refined = -known.solve(gradient, curvature)
+        return known, refined, max(distance, curvature.norm(refined))
+
+    def _extended(self, z: Array, gradient: Array, curvature: Curvature) -> "Secants":
         if self.last is None:
-            return Secants(self.moves, self.turns, here)
+            return self
         move, turn = z - self.last[0], gradient - self.last[1]
         length, bend = curvature.norm(move), move @ turn
-        credible = length**2 < _CREDIBLE * bend > turn @ curvature.power(turn, -1)
-        if length > _LOCAL or not credible:
-            return Secants(last=here)
-        return Secants((*self.moves, move)[-_MEMORY:], (*self.turns, turn)[-_MEMORY:], here)
+        if length > _LOCAL or not length**2 < _CREDIBLE * bend > turn @ curvature.power(turn, -1):
+            return Secants()
+        return Secants((*self.moves, move)[-_MEMORY:], (*self.turns, turn)[-_MEMORY:])
 
-    def step(self, gradient: Array, curvature: Curvature) -> Array:
-        """Return the quasi-Newton step, by the two-loop recursion around `H^-1`."""
+    def solve(self, gradient: Array, curvature: Curvature) -> Array:
+        """Apply the inverse of the whole Hessian, by the two-loop recursion around `H^-1`."""
         pairs = list(zip(self.moves, self.turns, strict=True))
         weights = []
         for move, turn in reversed(pairs):
@@ -46,4 +56,4 @@ class Secants:
         step = curvature.power(gradient, -1)
         for (move, turn), weight in zip(pairs, reversed(weights), strict=True):
             step = step + (weight - (turn @ step) / (move @ turn)) * move
-        return -step
+        return step

@@ -1,17 +1,14 @@
 """Estimates of the errors that come from not working on the finest level."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 
 from mlinverse.arrays import Array
 from mlinverse.evaluation import Evaluator
 from mlinverse.methods.base import Point
-from mlinverse.methods.curvature import Curvature
-from mlinverse.methods.linearisation import by_ensemble
+from mlinverse.model import ModelFailure
 
 # However fast the jumps between levels fell so far, the next is not trusted to beat second order.
 _BEST_RATIO = 0.25
@@ -60,56 +57,26 @@ class Secant:
     start: Point
     end: Point
 
+    def missed(self, evaluator: Evaluator, level: int) -> Array:
+        """Return the part of the change in the residual that `level` does not see."""
+        if level >= self.level:
+            return np.zeros_like(self.start.residual)
+        start, end = (evaluator.level(level).at(at.z).residual for at in (self.start, self.end))
+        return (self.end.residual - self.start.residual) - (end - start)
+
     def drift(self, evaluator: Evaluator, level: int) -> float:
         """Return the relative error with which `level` follows the secant."""
-        if level >= self.level:
-            return 0.0
-        start, end = (evaluator.level(level).at(at.z).residual for at in (self.start, self.end))
-        missed = (self.end.residual - self.start.residual) - (end - start)
+        try:
+            missed = self.missed(evaluator, level)
+        except ModelFailure:
+            return np.inf
         return float(np.linalg.norm(missed)) / self.start.distance(self.end)
 
 
-@dataclass(frozen=True)
-class Slopes:
-    """What a coarse level's Jacobian lacks, measured by differences for want of an adjoint.
-
-    Attributes:
-        z: Where it was measured.
-        fine: The finest level that was in use then.
-        difference: The transposed Jacobian of a finer level, less the coarse level's.
-        error: How far the finest level's Jacobian would still move the minimiser.
-    """
-
-    z: Array
-    fine: int
-    difference: Array
-    error: float
-
-
-def measure_slopes(
-    evaluator: Evaluator,
-    levels: range,
-    anchor: Point,
-    curvature: Curvature,
-    wanted: float,
-    rng: Generator,
-) -> Slopes:
-    """Difference one level after another, until the next ones would move the minimiser little."""
-
-    def jacobian(level: int) -> Array:
-        target = evaluator.level(level)
-        point = target.at(anchor.z)
-        return by_ensemble(target, point, None, 1, curvature, wanted, deepcopy(rng)).slopes
-
-    coarse = latest = jacobian(levels[0])
-    shifts: list[float] = []
-    for level in levels[1:]:
-        previous, latest = latest, jacobian(level)
-        shift = curvature.power((latest - previous) @ anchor.residual, -0.5)
-        shifts.append(float(np.linalg.norm(shift)))
-        error = remaining(shifts, evaluator.levels - 1 - level)
-        if shifts[-1] < wanted / 4:
-            error = min(error, 2 * shifts[-1])
-        if error <= wanted:
-            break
-    return Slopes(anchor.z, levels[-1], latest - coarse, error)
+def faithful_level(
+    evaluator: Evaluator, secants: Sequence[Secant], level: int, drift: float
+) -> int:
+    """Return the coarsest level, from `level` up, that follows all `secants` within `drift`."""
+    while any(secant.drift(evaluator, level) > drift for secant in secants):
+        level += 1
+    return level

@@ -6,67 +6,70 @@ limits the accuracy is refined:
 | error | measured by | cure |
 |---|---|---|
 | of the iteration | the method | another step |
-| of the correction | how fast the moves between anchors shrink | a new anchor |
-| of the coarse slopes | a secant of the fine level; differences | a finer coarse level |
+| of the correction | the fine level at the estimate; how the moves shrink | a new anchor |
+| of the coarse slopes | secants of the fine level | a finer coarse level; differences |
 | of the fine level | the jumps between the levels' minimisers | the next fine level |
 """
 
-from dataclasses import dataclass, field, replace
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 from numpy.random import Generator
 
-from mlinverse.correction import Correction
+from mlinverse.correction import Anchor, Correction
 from mlinverse.evaluation import Evaluator, LevelTarget
 from mlinverse.methods.base import Method, Point, State
-from mlinverse.methods.descent import Descent
+from mlinverse.methods.descent import Descent, excess_misfit
 from mlinverse.model import ModelFailure
-from mlinverse.plans.base import Plan, Position, Verdict
-from mlinverse.plans.estimates import Secant, Slopes, beyond, measure_slopes, remaining
-from mlinverse.plans.watch import Watch
+from mlinverse.plans.base import Plan, Verdict
+from mlinverse.plans.estimates import beyond, faithful_level, remaining
+from mlinverse.plans.rung import RESOLVED, Rung
+from mlinverse.plans.slopes import SlopeSurvey, sharpened
 
 # A level that is not the last is left at this share of the jump that led to it.
 _PASSING = 0.05
-# The share of tol that the levels not visited may take.
+# The share of tol that the levels not visited may take, and of the rest that the slopes may.
 _LEVEL_SHARE = 0.6
-# The relative error of coarse slopes at which anchors converge fast, and std is accurate.
+_SLOPE_SHARE = 0.85
+# The relative error of coarse slopes at which anchors converge fast.
 _USABLE_DRIFT = 0.15
-_ACCURATE_DRIFT = 0.03
-# Each anchor is trusted to cut the error to this share, and must at least halve it.
-_CONTRACTION = 0.2
+# A new anchor must at least halve the error, and in the end is not trusted to do better than this.
 _SLOW = 0.5
-_RESOLVED = 1e-6
+_BEST_CONTRACTION = 0.15
+# About how many solves the steps after an anchor take, beside those for one Jacobian.
+_COASTING_SOLVES = 10
 # Levels below this one may be too crude for the model to run at all.
 _DEPENDABLE_LEVEL = 2
 
+type Decision = tuple[Rung, State]
 
-@dataclass(frozen=True, kw_only=True)
-class Rung(Position):
-    """Where the climb stands.
+
+@dataclass(frozen=True)
+class _Standing:
+    """What one step's outcome says of the climb.
 
     Attributes:
-        correction: What the coarse level lacks; `None` while it is the fine one too.
-        anchor: The fine level's value where it was last evaluated.
-        entry: Its value at the minimiser of the level before.
-        jumps: The distances between the minimisers of the levels before.
-        jump: That to this level's, where it is not the distance from `entry`.
-        leftover: The error with which the level before was left.
-        last_move: The distance between the last two anchors on these levels.
-        secant: The last two anchors that lay apart.
-        slopes: A correction of the whole Jacobian, for a model without an adjoint.
-        watch: Whether the steps since the anchor make progress.
+        here: The estimate, on the corrected level.
+        error: A guess at its distance from that level's minimiser.
+        move: Its distance from the anchor.
+        jumps: Those between the levels' minimisers, up to this one.
+        level_error: A bound on those to come.
+        is_last: Whether no finer level is needed.
+        goal: The error at which to stop iterating.
+        is_stuck: Whether the iteration has stopped short of that.
     """
 
-    correction: Correction | None = None
-    anchor: Point | None = None
-    entry: Point | None = None
-    jumps: tuple[float, ...] = ()
-    jump: float | None = None
-    leftover: float = 0.0
-    last_move: float = np.inf
-    secant: Secant | None = None
-    slopes: Slopes | None = None
-    watch: Watch = field(default_factory=Watch)
+    here: Point
+    error: float
+    move: float
+    jumps: tuple[float, ...]
+    level_error: float
+    is_last: bool
+    goal: float
+    is_stuck: bool
 
 
 class Ladder(Plan[Rung]):
@@ -79,204 +82,212 @@ class Ladder(Plan[Rung]):
         self.to_finest = to_finest
         coarsest = evaluator.level(0)
         self.has_adjoint = coarsest.has_adjoint
-        self.needs_accurate_std = method.gives_laplace(coarsest.size) and not to_finest
+        self.reports_std = method.gives_laplace(coarsest.size) and not to_finest
 
-    def begin(self, rng: Generator) -> tuple[Rung, State]:
-        return Rung(), self.method.start(self.evaluator.level(0), self.tol, rng)
+    def begin(self, rng: Generator) -> Decision:
+        return self._afresh(0, rng)
 
     def target(self, position: Rung) -> LevelTarget:
         return self.evaluator.level(position.coarse, position.correction)
 
-    def recover(self, position: Rung, state: State, rng: Generator) -> tuple[Rung, State] | None:
-        level = position.coarse + 1
-        if level > min(self.finest, _DEPENDABLE_LEVEL):
+    def recover(self, position: Rung, state: State, rng: Generator) -> Decision | None:
+        if position.coarse >= min(self.finest, _DEPENDABLE_LEVEL):
             return None
-        return Rung(coarse=level, fine=level), state.restarted(state.z)
+        return self._afresh(position.coarse + 1, rng)
 
-    def review(self, position: Rung, state: State, rng: Generator) -> tuple[Rung, State]:
-        here = self.target(position).at(state.z)
+    def review(self, position: Rung, state: State, rng: Generator) -> Decision:
         rung = replace(position, watch=position.watch.after(state))
-        stuck = rung.watch.is_stuck(self.method.steps_to_halve(state), rung.coarse == self.finest)
-        move = here.distance(rung.anchor) if rung.anchor and rung.correction else 0.0
-        jumps = self._jumps(rung, here)
+        now = self._standing(rung, state)
+        if now.error > max(now.goal, now.move / 10) and not now.is_stuck:
+            return rung, state
+        if now.is_stuck and rung.correction:
+            return self._reanchor(rung, state, now, self._visit(rung, state), rng)
+        return (self._settle if now.is_last else self._pass)(rung, state, now, rng)
+
+    def anchored(
+        self, rung: Rung, state: State, anchor: Anchor, coarse: int, rng: Generator
+    ) -> Decision:
+        """Correct `coarse` at `anchor`, and let the method go on from its estimate."""
+        if coarse != rung.coarse:
+            rung = replace(rung, last_move=np.inf)
+        slopes, watch, correction = rung.slopes.above(coarse), rung.watch.restarted(), None
+        if coarse < rung.fine:
+            correction = Correction.of(self.evaluator.level(coarse), anchor, slopes.difference)
+        rung = replace(
+            rung, coarse=coarse, correction=correction, anchor=anchor, slopes=slopes, watch=watch
+        )
+        state = self.method.retarget(state, self.target(rung), self.tol, rng)
+        return rung, self._coasting(state)
+
+    def _afresh(self, level: int, rng: Generator) -> Decision:
+        state = self.method.start(self.evaluator.level(level), self.tol, rng)
+        return Rung(coarse=level, fine=level), self._coasting(state)
+
+    def _coasting(self, state: State) -> State:
+        return replace(state, coasts=True) if self._can_coast(state) else state
+
+    def _can_coast(self, state: State) -> TypeGuard[Descent]:
+        return isinstance(state, Descent) and self.has_adjoint and self.method.regularised
+
+    def _standing(self, rung: Rung, state: State) -> _Standing:
+        here = state.point_on(self.target(rung))
+        jumps = rung.jumps_to(here)
+        error = rung.watch.forecast if self.method.regularised else state.error
         # Until this level's minimiser is found, the jump to it is known only within its error.
-        cautious = (*jumps[:-1], jumps[-1] + state.error) if jumps else ()
+        cautious = (*jumps[:-1], jumps[-1] + error) if jumps else ()
         level_error = remaining(cautious, self.finest - rung.fine)
         is_last = rung.fine == self.finest or (
             not self.to_finest and level_error <= _LEVEL_SHARE * self.tol
         )
-
         if is_last:
-            goal = np.sqrt(self.tol**2 - level_error**2) / 2
+            goal = _left(self.tol, level_error) / (3 if rung.slopes.probes else 2)
+        elif jumps:
+            goal = max(_PASSING * jumps[-1], self.tol / 30)
         else:
-            goal = max(_PASSING * jumps[-1], self.tol / 30) if jumps else self.tol / 4
-        if state.error > max(goal, move / 10) and not stuck:
-            return rung, state
-        ratio = np.clip(move / rung.last_move, _CONTRACTION, 0.9)
-        error = float(np.hypot(state.error, move * ratio / (1 - ratio)))
-        if stuck and rung.correction:
-            return self._reanchor(rung, state, rng, misled=True)
-        if is_last:
-            return self._settle(rung, state, here, jumps, error, level_error, stuck, rng)
-        if error > 2 * goal and rung.correction:
-            return self._reanchor(rung, state, rng, misled=ratio > _SLOW)
-        return self._climb(rung, state, here, jumps, error, rng)
-
-    def _settle(
-        self,
-        rung: Rung,
-        state: State,
-        here: Point,
-        jumps: tuple[float, ...],
-        error: float,
-        level_error: float,
-        stuck: bool,
-        rng: Generator,
-    ) -> tuple[Rung, State]:
-        """On the last level: mend what is still too inexact, or finish."""
-        allowed = np.sqrt(self.tol**2 - level_error**2)
-        if self._needs_slopes(rung, state):
-            slopes = rung.slopes
-            if (
-                slopes is None
-                or slopes.fine < rung.fine
-                or self._staleness(rung, state) > allowed / 3
-            ):
-                rung = replace(rung, jump=jumps[-1] if jumps else None)
-                return self._reanchor(rung, state, rng, slope_goal=0.8 * allowed)
-            if slopes.error > 0.8 * allowed and rung.fine < self.finest:
-                return self._climb(rung, state, here, jumps, error, rng)
-            level_error = np.hypot(
-                level_error, np.hypot(slopes.error, self._staleness(rung, state))
-            )
-
-        total = float(np.hypot(error, level_error))
-        if rung.correction and rung.anchor:
-            if total > self.tol:
-                slow = here.distance(rung.anchor) > _SLOW * rung.last_move
-                return self._reanchor(rung, state, rng, misled=slow)
-            if self.needs_accurate_std and self.has_adjoint:
-                untested = rung.secant is None or rung.secant.level <= rung.coarse
-                if untested and np.isinf(rung.last_move):
-                    return self._reanchor(rung, state, rng)
-                if (coarse := self._faithful_level(rung, _ACCURATE_DRIFT)) > rung.coarse:
-                    return self.anchored(rung, state, rung.anchor, coarse, rng, resume_at=state)
-        problem = "the iteration has stopped making progress" if stuck and total > self.tol else ""
-        verdict = Verdict(total, beyond(jumps, self.finest - rung.fine), problem)
-        return replace(rung, verdict=verdict), state
-
-    def _reanchor(
-        self,
-        rung: Rung,
-        state: State,
-        rng: Generator,
-        misled: bool = False,
-        slope_goal: float | None = None,
-    ) -> tuple[Rung, State]:
-        """Evaluate the fine level at the estimate, and move up the coarse one if it misleads."""
-        assert rung.anchor is not None
-        previous, anchor = rung.anchor, self._approach(rung, state)
-        rung = self._with_secant(rung, previous, anchor)
-        rung = replace(rung, last_move=max(previous.distance(anchor), _RESOLVED**2))
-        if self._objective(anchor) > self._objective(previous) + 1:
-            anchor, misled = previous, True
-        coarse = max(self._faithful_level(rung, _USABLE_DRIFT), rung.coarse + misled)
-        if slope_goal is not None and coarse < rung.fine:
-            assert isinstance(state, Descent)
-            levels = range(coarse, rung.fine + 1)
-            slopes = measure_slopes(
-                self.evaluator, levels, anchor, state.curvature, slope_goal, rng
-            )
-            rung = replace(rung, coarse=coarse, slopes=slopes, last_move=np.inf)
-        return self.anchored(rung, state, anchor, coarse, rng)
-
-    def _climb(
-        self,
-        rung: Rung,
-        state: State,
-        here: Point,
-        jumps: tuple[float, ...],
-        error: float,
-        rng: Generator,
-    ) -> tuple[Rung, State]:
-        if rung.correction is None and rung.entry is not None:
-            rung = self._with_secant(rung, rung.entry, here)
-        fine = rung.fine + 1
-        entry = self.evaluator.level(fine).at(state.z, gradient=self.has_adjoint)
-        # Without a unique minimiser, the change in the residual stands in for the jump.
-        jump = None if self.method.regularised else here.distance(entry)
-        rung = replace(
-            rung, fine=fine, entry=entry, jumps=jumps, jump=jump, leftover=error, last_move=np.inf
+            goal = max(_PASSING * self._first_jump(rung, state, here) / 2, self.tol / 4)
+        patience = self.method.steps_to_halve(state)
+        is_stuck = rung.watch.is_stuck(patience, last_resort=rung.coarse == self.finest)
+        return _Standing(
+            here, error, rung.move_to(here), jumps, level_error, is_last, goal, is_stuck
         )
-        return self.anchored(rung, state, entry, rung.coarse, rng)
 
-    def anchored(
-        self,
-        rung: Rung,
-        state: State,
-        anchor: Point,
-        coarse: int,
-        rng: Generator,
-        resume_at: State | None = None,
-    ) -> tuple[Rung, State]:
-        """Correct `coarse` at `anchor`, and restart the method there or at `resume_at`."""
-        changed = coarse != rung.coarse
-        if changed:
-            rung = replace(rung, slopes=None, last_move=np.inf)
-        correction = None
-        if coarse < rung.fine:
-            target = self.evaluator.level(coarse)
-            point = target.at(anchor.z)
-            if self.has_adjoint:
-                point = replace(point, gradient=target.pullback(point.z, anchor.residual[None])[0])
-            slope = None if rung.slopes is None else rung.slopes.difference
-            correction = Correction.between(point, anchor, slope)
-        rung = replace(rung, coarse=coarse, correction=correction, anchor=anchor, watch=Watch())
-        state = state.restarted((resume_at or anchor).z)
-        return rung, self.method.retarget(state, self.target(rung), self.tol, rng)
+    def _first_jump(self, rung: Rung, state: State, here: Point) -> float:
+        """Guess at the jump from the first level: it shows in what that level cannot fit."""
+        guess = excess_misfit(here)
+        if self.method.steps_to_halve(state) > 1 and not rung.watch.idle:  # steps cost far more
+            with contextlib.suppress(ModelFailure):
+                guess = here.distance(self.evaluator.level(rung.fine + 1).at(here.z, reach=0.0))
+        return guess
 
-    def _approach(self, rung: Rung, state: State) -> Point:
+    def _pass(self, rung: Rung, state: State, now: _Standing, rng: Generator) -> Decision:
+        """On the way up: come close enough to measure the next jump, and climb."""
+        contraction = rung.contraction_after(now.move)
+        error = math.hypot(now.error, _tail(now.move, contraction))
+        if error > 2 * now.goal and rung.correction:
+            return self._reanchor(rung, state, now, self._visit(rung, state), rng)
+        return self._climb(replace(rung, contraction=contraction, leftover=error), state, now, rng)
+
+    def _settle(self, rung: Rung, state: State, now: _Standing, rng: Generator) -> Decision:
+        """On the last level: mend whatever is still too inexact, or finish."""
+        if isinstance(state, Descent) and state.coasts and not now.is_stuck:
+            return rung, replace(state, coasts=False)
+        if self._lacks_slopes(rung, state):
+            assert isinstance(state, Descent) and rung.anchor is not None
+            wanted = _SLOPE_SHARE * _left(self.tol, now.level_error)
+            survey = SlopeSurvey(self.evaluator, state, now.here, wanted, rng)
+            coarse, slopes = survey.mended(rung.slopes, rung.coarse, rung.fine, rung.anchor.point)
+            if coarse > rung.coarse or slopes.increments is not rung.slopes.increments:
+                # The move that new slopes cause is no part of the jump between the levels.
+                rung = replace(rung, slopes=slopes, jump=now.jumps[-1], last_move=np.inf)
+                return self.anchored(rung, state, rung.anchor, coarse, rng)
+            rung = replace(rung, slopes=slopes)
+            if slopes.error > wanted:
+                return self._climb(rung, state, now, rng)
+        if state.error > now.goal and not now.is_stuck:
+            return rung, state
+        return self._check(rung, state, now, rng)
+
+    def _check(self, rung: Rung, state: State, now: _Standing, rng: Generator) -> Decision:
+        """Ask the fine level whether the correction still holds at the estimate, and finish."""
+        errors = [state.error, now.level_error, rung.slopes.error, rung.slopes.staleness]
+        reached = now.here
+        if now.move > RESOLVED:
+            reached = self._visit(rung, state)
+            errors.append(2 * reached.distance(now.here))
+            if self.has_adjoint:  # the gradient has moved too
+                contraction = max(rung.contraction_after(now.move), _BEST_CONTRACTION)
+                errors.append(_tail(now.move, contraction))
+            if math.hypot(*errors) > self.tol:
+                return self._reanchor(rung, state, now, reached, rng)
+        if self.reports_std and self.has_adjoint and rung.correction and rung.anchor:
+            assert isinstance(state, Descent)
+            secants = rung.secants(rung.entry, reached)
+            state = sharpened(self.evaluator, state, rung.coarse, rung.fine, secants, rng)
+        error, mesh_error = math.hypot(*errors), beyond(now.jumps, self.finest - rung.fine)
+        is_short = now.is_stuck and error > self.tol
+        problem = "the iteration has stopped making progress" if is_short else ""
+        verdict = Verdict(error, mesh_error, problem)
+        return replace(rung, verdict=verdict), replace(state, misfit=reached.misfit)
+
+    def _lacks_slopes(self, rung: Rung, state: State) -> bool:
+        """Without an adjoint, the iteration settles where the *coarse* slopes say it should."""
+        if self.has_adjoint or not self.method.regularised:
+            return False
+        return rung.coarse < self.finest and isinstance(state, Descent) and not state.confined
+
+    def _visit(self, rung: Rung, state: State) -> Point:
         """Evaluate the fine level at the estimate. Where it fails, shorten the move."""
         assert rung.anchor is not None
-        target, start = self.evaluator.level(rung.fine), rung.anchor.z
+        target, start = self.evaluator.level(rung.fine), rung.anchor.point
         for share in (1.0, 0.5, 0.25, 0.125):
             try:
-                z = state.z + (1 - share) * (start - state.z)
-                return target.at(z, gradient=self.has_adjoint, reach=1e-8)
+                return target.at(state.z + (1 - share) * (start.z - state.z), reach=1e-8)
             except ModelFailure:
                 continue
-        return rung.anchor
+        return start
 
-    def _jumps(self, rung: Rung, here: Point) -> tuple[float, ...]:
-        if rung.entry is None:
-            return ()
-        jump = here.distance(rung.entry) if rung.jump is None else rung.jump
-        # Finishing the work of the level before says nothing of how the levels converge.
-        return (*rung.jumps, jump if jump > max(rung.leftover, _RESOLVED) else 0.0)
+    def _reanchor(
+        self, rung: Rung, state: State, now: _Standing, reached: Point, rng: Generator
+    ) -> Decision:
+        """Correct the coarse level anew at `reached`, and move it up if it misleads."""
+        assert rung.anchor is not None
+        anchor, move = rung.anchor, now.move + reached.distance(now.here)
+        secants = [] if rung.slopes.increments else rung.secants(anchor.point, reached)
+        is_worse = self._objective(reached) > self._objective(anchor.point) + 1
+        is_misled = is_worse or now.is_stuck or move > _SLOW * rung.last_move
+        coarse = faithful_level(self.evaluator, secants, rung.coarse + is_misled, _USABLE_DRIFT)
+        if not is_worse:
+            anchor = Anchor.on(self.evaluator.level(rung.fine), reached, now.here.residual)
+        rung = replace(rung, last_move=move, contraction=Rung.contraction)
+        return self.anchored(rung, state.restarted(anchor.z), anchor, coarse, rng)
 
-    def _with_secant(self, rung: Rung, start: Point, end: Point) -> Rung:
-        if start.distance(end) < 100 * _RESOLVED:
-            return rung
-        return replace(rung, secant=Secant(rung.fine, start, end))
+    def _climb(self, rung: Rung, state: State, now: _Standing, rng: Generator) -> Decision:
+        fine, target = rung.fine + 1, self.evaluator.level(rung.fine + 1)
+        try:
+            entry = target.at(state.z)
+            anchor = Anchor.on(target, entry, now.here.residual)
+        except ModelFailure:  # the levels so far have led to where this one does not work
+            return self._afresh(fine, rng)
+        if not self.method.regularised and _is_overfitted(now.here, entry):
+            return self._afresh(fine, rng)
+        # Without a unique minimiser, the change in the residual stands in for the jump.
+        jump = None if self.method.regularised else now.here.distance(entry)
+        slopes, coarse = replace(rung.slopes, probes=()), rung.coarse
+        while self._is_cheap(coarse + 1, fine, state):
+            coarse += 1
+        rung = replace(
+            rung,
+            fine=fine,
+            entry=entry,
+            jumps=now.jumps,
+            jump=jump,
+            last_move=np.inf,
+            slopes=slopes,
+        )
+        return self.anchored(rung, state.restarted(entry.z), anchor, coarse, rng)
 
-    def _faithful_level(self, rung: Rung, drift: float) -> int:
-        """Return the coarsest level, from the present one up, that follows the secant."""
-        level = rung.coarse
-        while rung.secant is not None and rung.secant.drift(self.evaluator, level) > drift:
-            level += 1
-        return level
-
-    def _needs_slopes(self, rung: Rung, state: State) -> bool:
-        """Without an adjoint, the iteration settles where the *coarse* slopes say it should."""
-        if self.has_adjoint or rung.correction is None or not self.method.regularised:
+    def _is_cheap(self, level: int, fine: int, state: State) -> bool:
+        """Say whether solving on `level` costs no more than the anchor that it may save."""
+        if self.to_finest or not self._can_coast(state):
             return False
-        return isinstance(state, Descent) and not state.confined
-
-    def _staleness(self, rung: Rung, state: State) -> float:
-        """Estimate the error that comes from having measured the slopes somewhere else."""
-        assert rung.slopes is not None and isinstance(state, Descent)
-        moved = state.z - rung.slopes.z
-        return float(np.linalg.norm(moved @ rung.slopes.difference)) / 2
+        solves = min(len(state.z), self.evaluator.level(level).data_size) + _COASTING_SOLVES
+        return solves * self.evaluator.costs[level] <= 2 * self.evaluator.costs[fine]
 
     def _objective(self, point: Point) -> float:
         return point.objective if self.method.regularised else point.data_term
+
+
+def _is_overfitted(coarse: Point, fine: Point) -> bool:
+    """Say whether the estimate has left the prior only to fit the coarse level's own error."""
+    is_far = np.linalg.norm(coarse.z) > math.sqrt(len(coarse.z)) + 3
+    return bool(is_far and fine.misfit > 1.5 * max(coarse.misfit, 1.0))
+
+
+def _left(tol: float, spent: float) -> float:
+    """Return what is left of `tol` for an error that is independent of the one `spent`."""
+    return math.sqrt(tol**2 - spent**2)
+
+
+def _tail(move: float, contraction: float) -> float:
+    """Return the sum of all moves after this one."""
+    return move * contraction / (1 - contraction)
