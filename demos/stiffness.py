@@ -40,7 +40,5 @@ data = np.random.default_rng(2).normal(displacements, noise)
 
 result = mli.solve(mli.InverseProblem(model, data, noise=noise), mli.GaussNewton(), seed=0)
 mli.echo(result)
-error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
-mli.echo(f"Error in x, relative to the truth: {error:.1%}")
 result.plot("out/stiffness/result.png", truth=truth)
 mli.echo("The picture is in out/stiffness/result.png")
