@@ -101,11 +101,19 @@ def test_run_that_ends_during_burn_in_has_no_samples():
     assert result.std is None
 
 
-def test_chains_that_have_not_mixed_say_so():
-    result = sample(BANANA.problem(), 25, adjust=True, schedule=[0] * 136)
+def test_chains_that_will_never_mix_are_given_up():
+    model = mli.FunctionModel(lambda x, level: x @ x, costs=[1])
+    thin_shell = mli.InverseProblem(model, [4.0], 1e-4, mli.Gaussian(np.zeros(5), 1.0))
+    result = sample(thin_shell, particles=25)
     assert not result.converged
     assert "have not mixed" in result.message
-    assert result.diagnostics.rhat.max() > 1.05
+    assert result.diagnostics.rhat.max() > 1.5
+    assert len(result.history) < 1000
+
+
+def test_one_unknown_needs_only_three_particles():
+    problem, exact = linear(unknowns=1, observations=2, noise=0.1)
+    assert exact.mean_error(sample(problem, particles=3, adjust=True, tol=0.2)) < 0.2
 
 
 @both_samplers

@@ -6,11 +6,13 @@ import numpy as np
 
 from mlinverse.arrays import Array
 from mlinverse.methods.draws import Draws
-from mlinverse.methods.ensemble import Ensemble, covariance, root, whiten
+from mlinverse.methods.ensemble import Ensemble, covariance, whiten
 
 _DOUBLINGS = 4
 # Burn-in is over once the chains' means hold no more than this share of any variance.
 _SETTLED = 0.4
+# One window changes no variance by more than this factor, so the reference stays invertible.
+_EXTREME = 1e6
 
 
 def first_window(particles: int) -> float:
@@ -36,11 +38,12 @@ def learn(state: Ensemble) -> Ensemble:
 
     chains, first = state.draws.chains, first_window(len(state.particles))
     settled = np.all(chains.mean(axis=1).var(axis=0) < _SETTLED * chains.var(axis=(0, 1)))
-    state = replace(state, time=0.0, moments=None, draws=Draws())
+    steps, state = state.draws.seen, replace(state, time=0.0, moments=None, draws=Draws())
     # The first window is never the last: the step has yet to be tuned to what it taught.
     if state.window >= first * 2**_DOUBLINGS or (settled and state.window > first):
         return replace(state, window=0.0)
-    return replace(state, window=2 * state.window, scale=root(_balanced(*moments)) @ state.scale)
+    change = _power(_balanced(*moments / (1 + steps)), 0.5)
+    return replace(state, window=2 * state.window, scale=change @ state.scale)
 
 
 def _balanced(positions: Array, gradients: Array) -> Array:
@@ -49,5 +52,10 @@ def _balanced(positions: Array, gradients: Array) -> Array:
     For a Gaussian that is the covariance, free of sampling error. Otherwise it is the geometric
     mean of how wide the posterior is and how wide its curvature would have it.
     """
-    half = root(positions)
-    return half @ np.linalg.solve(root(half @ gradients @ half), half)
+    half = _power(positions, 0.5)
+    return half @ _power(half @ gradients @ half, -0.5) @ half
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.clip(values, 1 / _EXTREME, _EXTREME) ** exponent) @ axes.T

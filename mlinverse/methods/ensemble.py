@@ -137,8 +137,9 @@ def preconditioner(scale: Array, particles: Array) -> tuple[Array, float]:
     """
     count, size = particles.shape
     weight = count / (count + _EVEN_WEIGHT * size)
-    blend = (1 - weight) * np.eye(size) + weight * covariance(whiten(particles, scale))
-    return np.linalg.cholesky(blend).T @ scale, weight
+    spread = whiten(particles - particles.mean(axis=0), scale)
+    rows = np.vstack([np.sqrt(1 - weight) * np.eye(size), np.sqrt(weight / count) * spread])
+    return np.linalg.qr(rows, mode="r") @ scale, weight  # Cholesky could fail from rounding
 
 
 def whiten(rows: Array, factor: Array) -> Array:
@@ -149,12 +150,6 @@ def whiten(rows: Array, factor: Array) -> Array:
 def covariance(rows: Array) -> Array:
     spread = rows - rows.mean(axis=0)
     return spread.T @ spread / len(rows)
-
-
-def root(matrix: Array) -> Array:
-    """Return the symmetric square root."""
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
 
 
 def dots(a: Array, b: Array) -> Array:
