@@ -105,3 +105,9 @@ class Rod:
         """Return how many posterior standard deviations `x` lies from the nearest minimiser."""
         best, hessian = self.minimiser(x, level)
         return np.sqrt((x - best) @ hessian @ (x - best))
+
+
+def solve(problem, method, **options):
+    """Solve quietly and repeatably. A run that does not end is a failure, not a hang."""
+    defaults = {"seed": 0, "progress": False, "max_iterations": 2000}
+    return mli.solve(problem, method, **defaults | options)

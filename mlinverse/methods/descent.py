@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from mlinverse.arrays import Array
 from mlinverse.methods.base import Point, State, Target
 from mlinverse.methods.curvature import Curvature
+from mlinverse.methods.differences import roughness
 from mlinverse.methods.linearisation import Linearisation
 from mlinverse.methods.secants import Secants
 
@@ -18,6 +19,8 @@ _TRIALS = 20
 _BLOCKED = 3
 # A change in the objective below this may be the solver's rounding.
 _SLACK = 1e-6
+# Over this many posterior standard deviations, a smooth model's third difference is nothing.
+_FINE_STEP = 1e-3
 # An old Hessian serves while each step cuts the error to this share, and is this well foreseen.
 _COASTING = 0.4
 # A fit this close to the noise, as a root mean square, is what plain EKI aims its steps at.
@@ -35,6 +38,7 @@ class Descent(State):
         steps: The number of steps taken.
         confined: Whether only some directions could be explored.
         coasts: Whether a step may keep the last Hessian. Its error is then only a guide.
+        roughness: The noise in the model's values, if it was seen to hold the steps up.
         point: The last point reached on this target, to save evaluating it again.
     """
 
@@ -44,6 +48,7 @@ class Descent(State):
     steps: int = 0
     confined: bool = False
     coasts: bool = False
+    roughness: float = 0.0
     point: Point | None = None
 
     @classmethod
@@ -62,6 +67,10 @@ class Descent(State):
         if target.has_adjoint:  # the gradient is exact, and the slopes only set the rate
             return 1.0
         return min(max(tol, self.error / 30 if np.isfinite(self.error) else 0.0), 1.0)
+
+    def blur(self, point: Point) -> float:
+        """Return the error that the model's roughness gives the objective at `point`."""
+        return self.roughness * float(np.linalg.norm(point.residual))
 
     def restarted(self, z: Array) -> Self:
         secants, radius = replace(self.secants, last=None), max(self.radius, 0.1)
@@ -108,6 +117,9 @@ def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
     point, curvature = linear.point, linear.curvature
     gradient = linear.gradient + point.z
     secants, refined, error = state.secants.step(point.z, gradient, curvature)
+    if point.gradient is None and error > state.error / 2:  # differences may be drowning in noise
+        found = roughness(target, point, _FINE_STEP / error * refined)
+        state = replace(state, roughness=float(np.fmax(found, state.roughness / 2)))
 
     def propose(radius: float) -> tuple[Array, float, float]:
         if np.linalg.norm(refined) <= radius:
@@ -116,7 +128,7 @@ def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
         move = -curvature.power(gradient, -1, shift)
         return move, -float(gradient @ move) - curvature.norm(move) ** 2 / 2, shift
 
-    reached, radius = _search(target, linear, propose, lambda at: at.objective, state.radius)
+    reached, radius = _search(target, linear, propose, lambda at: at.objective, state)
     secants = Secants() if reached is point else secants
     return replace(_arrived(state, reached, curvature, radius), error=error, secants=secants)
 
@@ -145,7 +157,7 @@ def fit_to_noise(state: Descent, target: Target, linear: Linearisation) -> Desce
 
     if point.misfit < plausible and decrease(1.0) < 0.5:
         return replace(state.at(point), error=0.0)
-    reached, radius = _search(target, linear, propose, lambda at: at.data_term, state.radius)
+    reached, radius = _search(target, linear, propose, lambda at: at.data_term, state)
     error = min(excess_misfit(reached), np.sqrt(2 * decrease(least)))
     return replace(_arrived(state, reached, curvature, radius), error=error)
 
@@ -159,9 +171,9 @@ def _arrived(state: Descent, point: Point, curvature: Curvature, radius: float) 
     return replace(state.at(point), curvature=curvature, radius=radius, steps=state.steps + 1)
 
 
-def _gain(before: float, after: float, predicted: float) -> float:
+def _gain(before: float, after: float, predicted: float, blur: float = 0.0) -> float:
     """Return the objective's decrease as a share of the `predicted` one."""
-    slack = _SLACK + 1e-12 * before
+    slack = _SLACK + 1e-12 * before + 5 * blur
     return (before - after + slack) / (predicted + slack)
 
 
@@ -170,14 +182,14 @@ def _search(
     linear: Linearisation,
     propose: Callable[[float], tuple[Array, float, float]],
     objective: Callable[[Point], float],
-    radius: float,
+    state: Descent,
 ) -> tuple[Point, float]:
     """Return the best point found and the next radius: a trust region, tried until it holds.
 
     A trial costs one evaluation and a linearisation costs many, so the radius also grows here.
     """
     start = best = linear.point
-    level = objective(start)
+    level, radius, blur = objective(start), state.radius, state.blur(start)
     failures, may_grow = 0, True
     for _ in range(_TRIALS):
         move, predicted, shift = propose(radius)
@@ -187,9 +199,9 @@ def _search(
         is_blocked = failures == _BLOCKED and trial.misfit == np.inf and best is start
         if is_blocked and (leap := _leap(target, start, *propose(np.inf)[:2], objective)):
             return leap, float(np.linalg.norm(leap.z - start.z))
-        if _gain(level, objective(trial), predicted) < 0.75:
+        if _gain(level, objective(trial), predicted, blur) < 0.75:
             trial = min(trial, _bend(target, linear, trial, shift), key=objective)
-        gain = _gain(level, objective(trial), predicted)
+        gain = _gain(level, objective(trial), predicted, blur)
         if best is not start and not objective(trial) < objective(best):
             return best, radius / 3
         if not gain > 0.1:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlinverse.arrays import Array
-from mlinverse.methods.base import Point, Target
+from mlinverse.methods.base import BlackBox, Point, root_mean_square
 
 # Where a particle is put on its line, in the order of trying: 1, -1, 0.8, -0.8, ...
 _PLACES = np.outer(0.8 ** np.arange(12), (1, -1)).ravel()
@@ -14,7 +14,7 @@ _CONFIRMED = 0.1
 _HARMLESS = 1.0
 
 
-def differences(target: Target, point: Point, offsets: Array, paired: bool) -> Array:
+def differences(target: BlackBox, point: Point, offsets: Array, paired: bool) -> Array:
     """Return `J @ offset` for each row, from one particle on its line or from a pair.
 
     A particle that fails is put elsewhere on its line. So at the edge of where the model works,
@@ -53,7 +53,13 @@ def differences(target: Target, point: Point, offsets: Array, paired: bool) -> A
     return slopes[:lines] * (b / (b - a)) + slopes[lines:] * (a / (a - b))
 
 
-def _secants(target: Target, point: Point, offsets: Array, places: Array) -> Array:
+def roughness(target: BlackBox, point: Point, step: Array) -> float:
+    """Return the noise in a model's values, from a third difference. NaN if the model fails."""
+    one, two, three = target.residuals(point.z + np.outer((1, 2, 3), step))
+    return root_mean_square(three - 3 * two + 3 * one - point.residual) / np.sqrt(20)
+
+
+def _secants(target: BlackBox, point: Point, offsets: Array, places: Array) -> Array:
     """Overwrites `offsets`: with many unknowns or data, every copy of the ensemble counts."""
     offsets *= places[:, None]
     offsets += point.z

@@ -80,8 +80,8 @@ class _KalmanInversion(Method[Descent]):
         self, state: Descent, target: Target, point: Point, tol: float, rng: Generator
     ) -> Linearisation:
         basis = self._directions(state, target, point, rng)
-        accuracy = state.accuracy(target, tol)
-        return by_ensemble(target, point, basis, self.particles, state.curvature, accuracy, rng)
+        shape, accuracy, blur = state.curvature, state.accuracy(target, tol), state.blur(point)
+        return by_ensemble(target, point, basis, self.particles, shape, accuracy, rng, blur)
 
     def _is_confined(self, target: Target) -> bool:
         reach = max(_REDRAWS * self.particles, _AFFORDABLE)

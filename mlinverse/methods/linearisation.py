@@ -18,6 +18,8 @@ _UNINFORMED = 0.1
 # A row that adds less than this to a basis would add a direction that rounding has chosen.
 _DEPENDENT = 1e-5
 _SKEW = 1e3
+# However noisy the model, particles keep within this many posterior standard deviations.
+_WIDEST = 0.5
 # How many arrays of the ensemble's size a linearisation holds at once.
 _COPIES = 4
 
@@ -79,6 +81,7 @@ def by_ensemble(
     shape: Curvature,
     accuracy: float,
     rng: Generator,
+    blur: float = 0.0,
 ) -> Linearisation:
     """Regress `G` on an ensemble around `point` that spans `basis`.
 
@@ -86,17 +89,19 @@ def by_ensemble(
     average the slope of a nonlinear `G`, so its spread is set by the `accuracy` wanted of the
     minimiser. Mirrored pairs cancel that error to first order. They are used when there are
     particles to spare, or when unpaired ones would have to be so close that rounding shows.
+    `blur` is the error that the model's own noise gives the objective.
     """
     rank = target.size if basis is None else len(basis)
-    paired = particles >= 2 * rank or accuracy < 1e-2
+    spread, least = accuracy / np.sqrt(rank), min(3 * blur * np.sqrt(rank) / accuracy, _WIDEST)
+    paired = particles >= 2 * rank or accuracy < 1e-2 or least > 0.05 * spread
     count = max(rank, particles // 2 if paired else particles)
     require_memory(
         8.0 * _COPIES * count * (1 + paired) * (target.size + target.data_size),
         f"Differencing the model in {rank:,} directions, with {target.data_size:,} data,",
         "Give the model an adjoint, or use TEKI with fewer particles",
     )
-    spread = accuracy / np.sqrt(rank)
-    spread = 1.0 if target.is_affine else 0.2 * np.sqrt(spread) if paired else 0.1 * spread
+    spread = max(0.2 * np.sqrt(spread), least) if paired else 0.1 * spread
+    spread = 1.0 if target.is_affine else spread
 
     informed = shape.directions() if basis is None else shape.inside(basis).T
     values, axes = np.linalg.eigh((informed.T * shape.values) @ informed)

@@ -47,4 +47,5 @@ def linearise(state: Descent, target: Target, tol: float, rng: Generator) -> Lin
             return by_adjoint(target, point)
         if target.size > _BLOCK:
             basis = informed_directions(target, point, _BLOCK, _MAX_RANK, rng)
-    return by_ensemble(target, point, basis, 1, state.curvature, state.accuracy(target, tol), rng)
+    accuracy, blur = state.accuracy(target, tol), state.blur(point)
+    return by_ensemble(target, point, basis, 1, state.curvature, accuracy, rng, blur)

@@ -27,7 +27,7 @@ from mlinverse.model import ModelFailure
 from mlinverse.plans.base import Plan, Verdict
 from mlinverse.plans.estimates import beyond, faithful_level, remaining
 from mlinverse.plans.rung import RESOLVED, Rung
-from mlinverse.plans.slopes import SlopeSurvey, sharpened
+from mlinverse.plans.slopes import SlopeSurvey, probe, sharpened
 
 # A level that is not the last is left at this share of the jump that led to it.
 _PASSING = 0.05
@@ -41,6 +41,9 @@ _SLOW = 0.5
 _BEST_CONTRACTION = 0.15
 # About how many solves the steps after an anchor take, beside those for one Jacobian.
 _COASTING_SOLVES = 10
+# Slopes are measured only within this many standard deviations of the anchor.
+_NEAR = 3.0
+_POOR_FIT = 2.0
 # Levels below this one may be too crude for the model to run at all.
 _DEPENDABLE_LEVEL = 2
 
@@ -172,14 +175,16 @@ class Ladder(Plan[Rung]):
         if isinstance(state, Descent) and state.coasts and not now.is_stuck:
             return rung, replace(state, coasts=False)
         if self._lacks_slopes(rung, state):
-            assert isinstance(state, Descent) and rung.anchor is not None
-            wanted = _SLOPE_SHARE * _left(self.tol, now.level_error)
+            anchor, wanted = rung.anchor, _SLOPE_SHARE * _left(self.tol, now.level_error)
+            assert isinstance(state, Descent) and anchor is not None
+            if now.move > _NEAR:
+                return self._reanchor(rung, state, now, self._visit(rung, state), rng)
             survey = SlopeSurvey(self.evaluator, state, now.here, wanted, rng)
-            coarse, slopes = survey.mended(rung.slopes, rung.coarse, rung.fine, rung.anchor.point)
+            coarse, slopes = survey.mended(rung.slopes, rung.coarse, rung.fine, anchor.point)
             if coarse > rung.coarse or slopes.increments is not rung.slopes.increments:
                 # The move that new slopes cause is no part of the jump between the levels.
                 rung = replace(rung, slopes=slopes, jump=now.jumps[-1], last_move=np.inf)
-                return self.anchored(rung, state, rung.anchor, coarse, rng)
+                return self.anchored(rung, state, anchor, coarse, rng)
             rung = replace(rung, slopes=slopes)
             if slopes.error > wanted:
                 return self._climb(rung, state, now, rng)
@@ -252,9 +257,7 @@ class Ladder(Plan[Rung]):
             return self._afresh(fine, rng)
         # Without a unique minimiser, the change in the residual stands in for the jump.
         jump = None if self.method.regularised else now.here.distance(entry)
-        slopes, coarse = replace(rung.slopes, probes=()), rung.coarse
-        while self._is_cheap(coarse + 1, fine, state):
-            coarse += 1
+        slopes, coarse = replace(rung.slopes, probes=()), self._next_coarse(rung, state, rng)
         rung = replace(
             rung,
             fine=fine,
@@ -266,12 +269,18 @@ class Ladder(Plan[Rung]):
         )
         return self.anchored(rung, state.restarted(entry.z), anchor, coarse, rng)
 
-    def _is_cheap(self, level: int, fine: int, state: State) -> bool:
-        """Say whether solving on `level` costs no more than the anchor that it may save."""
-        if self.to_finest or not self._can_coast(state):
-            return False
-        solves = min(len(state.z), self.evaluator.level(level).data_size) + _COASTING_SOLVES
-        return solves * self.evaluator.costs[level] <= 2 * self.evaluator.costs[fine]
+    def _next_coarse(self, rung: Rung, state: State, rng: Generator) -> int:
+        """Choose the coarse level for the next fine one."""
+        if self._can_coast(state) and not self.to_finest:
+            # The finest on which to solve costs no more than the anchor that it may save.
+            solves = min(len(state.z), self.target(rung).data_size) + _COASTING_SOLVES
+            costs = self.evaluator.costs
+            return max(rung.coarse, int(np.sum(solves * costs <= 2 * costs[rung.fine + 1])) - 1)
+        if self._lacks_slopes(rung, state) and rung.correction and state.misfit > _POOR_FIT:
+            # No move goes where the coarse level is blind, so only a probe can show that it is.
+            assert isinstance(state, Descent) and rung.anchor is not None
+            return probe(self.evaluator, rung.coarse, rung.fine, rung.anchor.point, state, rng)[0]
+        return rung.coarse
 
     def _objective(self, point: Point) -> float:
         return point.objective if self.method.regularised else point.data_term

@@ -85,6 +85,17 @@ class Slopes:
         return replace(self, increments=kept) if self.level >= coarse else Slopes((), self.probes)
 
 
+def probe(
+    evaluator: Evaluator, coarse: int, fine: int, start: Point, state: Descent, rng: Generator
+) -> tuple[int, tuple[Secant, ...]]:
+    """Return the first level from `coarse` that is worth correcting, and the probes that tell."""
+    normals = rng.standard_normal((_PROBES, len(start.z)))
+    normals *= _PROBE_LENGTH / np.linalg.norm(normals, axis=1, keepdims=True)
+    ends = start.z + state.curvature.power(normals, -0.5)
+    probes = tuple(Secant(fine, start, evaluator.level(fine).at(z)) for z in ends)
+    return faithful_level(evaluator, probes, coarse, _DRIFT), probes
+
+
 @dataclass(frozen=True)
 class SlopeSurvey:
     """Measures slopes at `here`, the point of `state`, until their error is below `wanted`."""
@@ -98,9 +109,10 @@ class SlopeSurvey:
     def mended(self, slopes: Slopes, coarse: int, fine: int, anchor: Point) -> tuple[int, Slopes]:
         """Return a better coarse level, or fresher increments, or one more, if one is needed."""
         if not slopes.probes:
-            slopes = Slopes(slopes.increments, self._probes(fine, anchor))
-            if (level := faithful_level(self.evaluator, slopes.probes, coarse, _DRIFT)) > coarse:
+            level, probes = probe(self.evaluator, coarse, fine, anchor, self.state, self.rng)
+            if level > coarse:  # the probes took their shape from a level that was far off
                 return level, slopes
+            slopes = Slopes(slopes.increments, probes)
         known = slopes.increments
         staleness = [self._staleness(each) for each in known]
         if max(staleness, default=0.0) > (limit := self.wanted / 4):
@@ -117,19 +129,15 @@ class SlopeSurvey:
             slopes = replace(slopes, increments=(*known, self._increment(top + 1, slopes.error)))
         return coarse, slopes
 
-    def _probes(self, fine: int, start: Point) -> tuple[Secant, ...]:
-        normals = self.rng.standard_normal((_PROBES, len(start.z)))
-        normals *= _PROBE_LENGTH / np.linalg.norm(normals, axis=1, keepdims=True)
-        ends = start.z + self.state.curvature.power(normals, -0.5)
-        return tuple(Secant(fine, start, self.evaluator.level(fine).at(z)) for z in ends)
-
     def _increment(self, level: int, expected_shift: float) -> Increment:
         # A small increment is needed less exactly. So it can be taken over a wide spread, where
         # the iterative solver of a fine level does not disturb it.
         accuracy = min(self.wanted / min(max(expected_shift, self.wanted), 1.0), _WIDEST)
         gap = _Gap(self.evaluator, level)
-        point = gap.at(self.here.z)
-        slopes = by_ensemble(gap, point, None, 1, self.state.curvature, accuracy, self.rng).slopes
+        point, shape, blur = gap.at(self.here.z), self.state.curvature, self.state.blur(self.here)
+        # The differences are wide on purpose, but must be exact to `wanted` all the same.
+        blur *= accuracy / self.wanted
+        slopes = by_ensemble(gap, point, None, 1, shape, accuracy, self.rng, blur).slopes
         return Increment(level, point, slopes, self._shift(slopes @ self.here.residual))
 
     def _staleness(self, increment: Increment) -> float:
@@ -169,7 +177,10 @@ class SlopeSurvey:
         lacking = missed(top)
         size = _SAFETY * float(np.linalg.norm(lacking))
         if unvisited:
-            last = [missed(level) for level in range(max(fine - 3, 0), fine + 1)]
+            last = []
+            for level in range(max(fine - 3, 0), fine + 1):
+                with contextlib.suppress(ModelFailure):  # the crudest levels need not work here
+                    last.append(missed(level))
             size += remaining([float(np.linalg.norm(a - b)) for a, b in pairwise(last)], unvisited)
         sampled = unit * float(np.linalg.norm(lacking @ residual)) / 2
         return max(max(gains) * size, sampled) if np.isfinite(size) else np.inf
