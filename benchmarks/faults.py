@@ -35,7 +35,7 @@ METHODS = {
     "Langevin": mli.Langevin(24),
     "Langevin(adjust=True)": mli.Langevin(24, adjust=True),
 }
-KILLS_EACH = 4
+KILLS_EACH = 3
 TRUTHS = 3
 DEBRIS = (np.nan, np.inf, 1e30, 1e4)
 
@@ -145,7 +145,7 @@ def cost(folder):
         seconds.clear()
         fresh = mli.InverseProblem(problems.darcy(7), problem.data, problem.noise)
         start, path = time.perf_counter(), folder / f"{name}.npz"
-        solve(fresh, method, checkpoint=path, max_time=60)
+        solve(fresh, method, checkpoint=path, max_time=30)
         whole = time.perf_counter() - start
         print(
             f"{name:28}{whole:7.1f}{len(seconds):8}{sum(seconds) / whole:7.1%}"
