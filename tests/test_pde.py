@@ -111,6 +111,17 @@ def test_a_conditional_of_position_leaves_a_form_linear():
     np.testing.assert_allclose(model.forward([3.0]), 1.5)
 
 
+def test_a_one_point_rule_does_not_spoil_another_in_the_same_form():
+    def integrals(u, domain):
+        return [u**2 * domain.dx(degree=2) + u * domain.dx(degree=1)]
+
+    unknown, observe = mli.Expansion(lambda p: p[:1], std=[1.0]), mli.Integrals(integrals)
+    model = problems.model(
+        problems.source, unknown=unknown, observe=observe, dirichlet=lambda p: p[0]
+    )
+    assert model.forward([1.0], level=0) == pytest.approx(1 / 3 + 1 / 2)
+
+
 def test_an_unknown_on_an_interior_line():
     def residual(u, v, m, domain):
         return ufl.inner(ufl.grad(u), ufl.grad(v)) * domain.dx - m * ufl.avg(v) * domain.dS(7)

@@ -46,6 +46,20 @@ def test_where_multigrid_fails_a_factorisation_takes_over():
     assert list(solvers(model)) == ["pivoting"]
 
 
+def test_an_unstable_smoother_does_not_pass_for_convergence():
+    def whirl(u, v, m, domain):
+        wind = 1e5 * ufl.as_vector([domain.x[1] - 0.45, 0.55 - domain.x[0]])
+        return problems.darcy(u, v, m, domain) + ufl.dot(wind, ufl.grad(u)) * v * domain.dx
+
+    model, direct = (problems.model(whirl, 6, petsc_options=given) for given in (None, LU))
+    np.testing.assert_allclose(model.forward(X), direct.forward(X), rtol=1e-6)
+
+
+def test_a_preconditioner_without_a_transpose_serves_the_adjoint():
+    model = problems.model(problems.advection, petsc_options={"pc_type": "sor", "ksp_rtol": 1e-12})
+    assert taylor_order(model) == pytest.approx(2, abs=0.05)
+
+
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 @pytest.mark.parametrize("level", [1, 5])
 def test_the_units_of_the_residual_do_not_matter(scale, level):
@@ -156,3 +170,27 @@ def test_newton_needs_its_line_search_and_starts_from_the_coarser_level():
     assert fine <= 4 < coarse
     with pytest.raises(mli.ModelFailure, match="Newton"):
         model({"snes_linesearch_type": "basic"}).forward([1.0], 0)
+
+
+def test_a_step_that_the_line_search_cut_short_is_not_convergence():
+    def residual(u, v, m, domain):
+        steepness = (1e-12 + ufl.inner(ufl.grad(u), ufl.grad(u))) ** 1.5
+        return (ufl.exp(m) * steepness * ufl.inner(ufl.grad(u), ufl.grad(v)) - 10 * v) * domain.dx
+
+    halving, cubic = (
+        problems.model(residual, cells=6, petsc_options={"snes_linesearch_order": order})
+        for order in (1, 3)
+    )
+    x = halving.prior.sample(3, seed=0)
+    np.testing.assert_allclose(cubic.forward(x), halving.forward(x), rtol=1e-9)
+
+
+def test_a_rubber_block_is_compressed_by_more_than_a_cell():
+    def rubber(u, v, m, domain):
+        F = ufl.variable(ufl.Identity(2) + ufl.grad(u))
+        energy = ufl.exp(m) * (ufl.tr(F.T * F) / 2 - ufl.ln(ufl.det(F)))
+        return ufl.inner(ufl.diff(energy, F), ufl.grad(v)) * domain.dx(degree=2)
+
+    walls = {"left": 0.0, "right": (-0.4, 0.0)}
+    model = problems.model(rubber, 1, cells=12, element=("Lagrange", 1, (2,)), dirichlet=walls)
+    np.testing.assert_allclose(model.forward(0 * X), (grid(4) * [-0.4, 0]).ravel(), atol=1e-10)

@@ -1,5 +1,7 @@
 """Time-dependent problems."""
 
+import math
+
 import numpy as np
 import problems
 import pytest
@@ -76,6 +78,14 @@ def test_an_unknown_initial_state_makes_an_affine_model_with_one_factorisation()
     assert model._is_affine
     assert taylor_order(model) == np.inf
     assert model._solvers[1].simulations[0]._equation._operator.matrix.version == 1
+
+
+def test_time_cannot_be_frozen_into_a_number():
+    def step(u, v, m, domain, time):
+        return heat(u, v, m, domain, time) - math.sin(time.t) * v * domain.dx
+
+    with pytest.raises(TypeError, match="UFL symbols"):
+        heat_model(1, step)
 
 
 @pytest.mark.parametrize("times", [[], [0.0], [0.2, 0.1], [0.1, 0.1], [-0.1, 0.1], [[0.1, 0.2]]])

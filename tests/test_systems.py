@@ -87,6 +87,27 @@ def test_taylor_hood_stokes_in_a_closed_box():
         problems.model(residual, element=TAYLOR_HOOD, dirichlet=0.0)
 
 
+def test_stokes_flow_of_the_mantle_in_si_units():
+    def flow(viscosity, size):
+        def residual(state, test, m, domain):
+            (u, p), (v, q) = ufl.split(state), ufl.split(test)
+            viscous = viscosity * ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v))
+            weight = viscosity / size**3 * domain.x[0] * v[1]
+            return (viscous - p * ufl.div(v) - q * ufl.div(u) - weight) * domain.dx
+
+        return mli.PDEModel(
+            mli.MeshHierarchy.rectangle((0, 0), (size, size), (4, 4), levels=2),
+            residual,
+            unknown=mli.Scalar(0.0, 1.0),
+            observe=mli.Points(size * grid(2), component=0),
+            dirichlet=(0.0, None),
+            element=TAYLOR_HOOD,
+            zero_mean=(False, True),
+        ).forward([0.0])
+
+    np.testing.assert_allclose(flow(1e21, 1e6), flow(1.5, 1.5), rtol=1e-8)
+
+
 def test_a_robin_coefficient_a_flux_and_dirichlet_values_as_unknowns():
     def residual(u, v, m, domain):
         return (

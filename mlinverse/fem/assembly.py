@@ -149,7 +149,13 @@ class Matrix(Assembled):
 
 
 def _compiled(integrals: list[ufl.Integral]) -> list[Any]:
-    return [compile_form(_without_literals(ufl.Form(integrals)))] if integrals else []
+    # Where a one-point rule shares a kernel with another, FFCx 0.11 takes the midpoint values of
+    # their common functions for both.
+    kernels: dict[bool, list[ufl.Integral]] = {}
+    for integral in integrals:
+        is_one_point = integral.metadata().get("quadrature_degree", 2) <= 1
+        kernels.setdefault(is_one_point, []).append(integral)
+    return [compile_form(_without_literals(ufl.Form(part))) for part in kernels.values()]
 
 
 def _without_literals(form: ufl.Form) -> ufl.Form:

@@ -1,8 +1,8 @@
 """One residual with its Dirichlet conditions: its solution, and the adjoint of solving it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, tee
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mlinverse.fem.assembly import Input, Matrix, Vector
 from mlinverse.fem.nonlinear import Newton
 from mlinverse.fem.operator import Operator
 from mlinverse.fem.prescribed import Prescribed
+from mlinverse.fem.starts import cold_starts
 from mlinverse.fem.workspace import Workspace
 from mlinverse.model import ModelFailure
 
@@ -92,27 +93,19 @@ class Equation:
 
     def _solve_nonlinear(self, state: Array, starts: Iterable[Array]) -> Array:
         free, causes = self._operator.free, []
-        for start in chain(starts, self._cold_starts(state)):
-            state[free] = start[free]
-            try:
-                return self._newton.solve(state)
-            except ModelFailure as failure:
-                causes.append(str(failure))
+        cold, cold_again = tee(cold_starts(self._work, self._operator, self._dirichlet.dofs, state))
+        attempts: list[tuple[Callable[[Array], Array], Iterable[Array]]]
+        attempts = [(self._newton.solve, chain(starts, cold))]
+        if self._newton.may_load_gradually:
+            attempts.append((self._newton.solve_gradually, cold_again))
+        for solve, candidates in attempts:
+            for start in candidates:
+                state[free] = start[free]
+                try:
+                    return solve(state)
+                except ModelFailure as failure:
+                    causes.append(str(failure))
         raise ModelFailure(causes[0])
-
-    def _cold_starts(self, state: Array) -> Iterator[Array]:
-        space, fixed = self._work.space, self._dirichlet.dofs
-        flat = np.zeros(space.size)
-        for component in space.components:
-            dofs = space.nodes(component).dofs
-            if (known := state[np.intersect1d(dofs, fixed)]).size:
-                flat[dofs] = known.mean()
-        yield flat
-        # Some forms degenerate where the state or its gradient is zero, as the p-Laplacian does.
-        points = space.points - space.points.min(axis=0)
-        yield flat + (np.abs(state[fixed]).max(initial=0.0) or 1.0) * (
-            1 + np.square(points / points.max()).sum(axis=1)
-        )
 
     def _slope(self, source: Input) -> "_Slope":
         if source not in self._slopes:

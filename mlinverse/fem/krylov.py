@@ -8,9 +8,11 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mlinverse.arrays import Array
+from mlinverse.fem.accuracy import Judge, is_close
 from mlinverse.fem.petsc import as_petsc, configured, create_solver, reason_name
 from mlinverse.model import ModelFailure
 
+_FACTORISATIONS = ("lu", "cholesky")
 _SINGULAR = (
     "The linear system is singular, or too nearly so. Check that the coefficients are positive "
     "and that the boundary conditions determine the state: give dirichlet=, or zero_mean=True "
@@ -43,89 +45,68 @@ class CheckedKSP:
                 ksp.pc.setMGInterpolation(level, as_petsc(prolongation, matrix.comm))
         with configured(ksp, options):
             ksp.setUp()
-        self._is_direct = ksp.getType() == "preonly"
-        self._is_regular = False
-        self._floor = ksp.atol
+        self._judge = Judge(matrix) if ksp.getType() == "preonly" else None
+        self._least_tolerance = ksp.atol
         self._solution, self._load = matrix.createVecs()
-        self._residual = self._load.duplicate()
+        self._require_regular()
 
     def solve(self, loads: Array, transpose: bool, guess: Array | None) -> Array:
-        if not self._is_regular:
-            _require_regular(self._ksp)
-            self._is_regular = True
-        if self._is_direct and len(loads) > 1:
-            return self._solve_together(loads, transpose)
-        start = None if self._is_direct else guess
-        return np.array([self._solve_one(load, transpose, start) for load in loads])
-
-    def _solve_one(self, load: Array, transpose: bool, guess: Array | None) -> Array:
-        ksp = self._ksp
-        self._load.setArray(load)
-        if guess is not None:
-            # Solve for the change, to the accuracy that the whole would have had.
-            self._solution.setArray(-guess)
-            add = self._matrix.multTransposeAdd if transpose else self._matrix.multAdd
-            add(self._solution, self._load, self._load)
-        if not self._is_direct:
-            is_error_norm = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-            whole = 0.0 if guess is None else np.linalg.norm(guess if is_error_norm else load)
-            ksp.atol = max(self._floor, ksp.rtol * whole)
-        (ksp.solveTranspose if transpose else ksp.solve)(self._load, self._solution)
-        self._require_success(transpose)
-        return self._solution.array_r + (0.0 if guess is None else guess)
-
-    def _solve_together(self, loads: Array, transpose: bool) -> Array:
-        first = self._solve_one(loads[0], transpose, None)  # vouches for the factors
-        rest = np.ascontiguousarray(loads[1:])
+        if self._judge is None:
+            return np.array([self._iterate(load, transpose, guess) for load in loads])
         solutions = np.empty_like(loads, order="C")
-        solutions[0] = first
-        blocks = [
-            PETSc.Mat().createDense(rows.T.shape, array=rows.ravel(), comm=self._matrix.comm)
-            for rows in (rest, solutions[1:])
-        ]
-        (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*blocks)
+        self._apply(loads[0], transpose)
+        converged = self._ksp.getConvergedReason() > 0
+        if not (converged and self._judge.is_exact(self._load, self._solution, transpose)):
+            raise ModelFailure(
+                _SINGULAR
+                if self._ksp.pc.getType() in _FACTORISATIONS
+                else "The linear solver did not converge: the ksp_type 'preonly' in "
+                "petsc_options needs the pc_type 'lu' or 'cholesky'."
+            )
+        solutions[0] = self._solution.array_r
+        if len(loads) > 1:  # the first has vouched for the factors
+            rest = (self._as_columns(rows[1:]) for rows in (np.ascontiguousarray(loads), solutions))
+            (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*rest)
         return solutions
 
-    def _require_success(self, transpose: bool) -> None:
-        ksp = self._ksp
-        if self._is_direct:
-            if not _is_solved(ksp, self._load, self._solution, self._residual, transpose):
-                exact = ksp.pc.getType() in ("lu", "cholesky")
-                raise ModelFailure(
-                    _SINGULAR
-                    if exact
-                    else "The linear solver did not converge: ksp_type 'preonly' in "
-                    "petsc_options needs the pc_type 'lu' or 'cholesky'."
-                )
-        elif ksp.getConvergedReason() <= 0:
+    def _iterate(self, load: Array, transpose: bool, guess: Array | None) -> Array:
+        ksp, whole = self._ksp, 0.0
+        if guess is not None:
+            # Solve for the change, to the accuracy that the whole would have had.
+            is_error_norm = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+            whole = float(np.linalg.norm(guess if is_error_norm else load))
+            self._solution.setArray(guess)
+            multiply = self._matrix.multTranspose if transpose else self._matrix.mult
+            multiply(self._solution, self._load)
+            load = load - self._load.array_r
+        ksp.atol = max(self._least_tolerance, ksp.rtol * whole)
+        self._apply(load, transpose)
+        solution = self._solution.array_r + (0.0 if guess is None else guess)
+        reason = reason_name(ksp) if ksp.getConvergedReason() <= 0 else ""
+        if not reason and ksp.getType() != "cg":
+            # An unstable preconditioner makes any residual look small beside the first.
+            allowed = ksp.rtol * float(np.linalg.norm(solution))
+            if not is_close(self._matrix, self._load, self._solution, transpose, allowed):
+                reason = "a large true residual"
+        if reason:
             raise ModelFailure(
-                f"The linear solver did not converge ({reason_name(ksp)} after {ksp.its} "
-                "iterations). Loosen or remove petsc_options, and check for a singular problem."
+                f"The linear solver did not converge ({reason} after {ksp.its} iterations). "
+                "Loosen or remove petsc_options, and check for a singular problem."
             )
+        return solution
 
+    def _apply(self, load: Array, transpose: bool) -> None:
+        self._load.setArray(load)
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._load, self._solution)
 
-def _is_solved(ksp: Any, load: Any, solution: Any, residual: Any, transpose: bool) -> bool:
-    if ksp.getConvergedReason() <= 0:
-        return False
-    matrix = ksp.getOperators()[0]
-    (matrix.multTranspose if transpose else matrix.mult)(solution, residual)
-    residual.axpy(-1.0, load)
-    gap, size = residual.norm(), load.norm()
-    if gap <= 1e-10 * size:
-        return True
-    # An ill-conditioned system does no better than rounding allows; a singular one misses by far.
-    rounding = 1e-13 * matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
-    return gap <= min(rounding, 1e-3 * size)
+    def _as_columns(self, rows: Array) -> Any:
+        return PETSc.Mat().createDense(rows.T.shape, array=rows.ravel(), comm=self._matrix.comm)
 
-
-def _require_regular(ksp: Any) -> None:
-    """Try a load that has no solution if the matrix is singular. The real one may have many."""
-    if ksp.pc.getType() == "mg":  # constants and rigid motions exist on the coarsest level too
-        ksp.setUp()
-        ksp = ksp.pc.getMGCoarseSolve()
-    if ksp.pc.getType() in ("lu", "cholesky"):
-        solution, load = ksp.getOperators()[0].createVecs()
-        load.setArray(np.random.default_rng(0).uniform(size=load.size))
-        ksp.solve(load, solution)
-        if not _is_solved(ksp, load, solution, load.duplicate(), transpose=False):
-            raise ModelFailure(_SINGULAR)
+    def _require_regular(self) -> None:
+        ksp, judge = self._ksp, self._judge
+        if ksp.pc.getType() == "mg":  # constants and rigid motions exist on the coarsest level too
+            ksp, judge = ksp.pc.getMGCoarseSolve(), None
+        if ksp.pc.getType() in _FACTORISATIONS:
+            judge = judge or Judge(ksp.getOperators()[0])
+            if not judge.is_regular(ksp):
+                raise ModelFailure(_SINGULAR)

@@ -45,6 +45,12 @@ class Operator:
         if not self.free.size:
             return loads
         self.refresh()
+        return self.solve_again(loads, transpose, guess)
+
+    def solve_again(
+        self, loads: Array, transpose: bool = False, guess: Array | None = None
+    ) -> Array:
+        """Solve with the matrix of the last `refresh`, whatever the inputs are by now."""
         if self.gauge is not None:
             return self.gauge.solve(self.solver, loads, transpose)
         return self.solver.solve(loads, transpose, guess)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from scipy import sparse
+from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from mlinverse.arrays import Array, Indices, finite
@@ -205,9 +206,10 @@ def _scalars(
         rows = values.reshape(count if values.size > 1 else 1, -1)
         return np.broadcast_to(rows, (count, len(points)))[index]
 
-    if callable(value) and _required_arguments(value) > 1:
+    if isinstance(value, Expr) or (callable(value) and _required_arguments(value) > 1):
         raise TypeError(
-            f"{name} takes a function of points alone. Wrap a function of (m, domain) in Formula."
+            f"{name} takes a number or a function of points alone. For a UFL expression of the "
+            f"unknown or of time, use Formula(lambda m, domain{', time' * timed}: ...)."
         )
     return numbers
 

@@ -82,7 +82,8 @@ class LinearSolver:
         self._solvers: dict[tuple[str, bool], CheckedKSP] = {}
         self._strikes: Counter[str] = Counter()
         self._refused: set[str] = set()
-        self._probe, self._image, self._transposed = (
+        self._transpose, self._transpose_is_stale = PETSc.Mat(), True
+        self._probe, self._image, self._mirror_image = (
             self.petsc_matrix.createVecRight() for _ in range(3)
         )
         self._probe.setArray(np.random.default_rng(0).uniform(-1, 1, self._size))
@@ -91,19 +92,20 @@ class LinearSolver:
         matrix = self.petsc_matrix
         matrix.assemble()
         matrix.mult(self._probe, self._image)
-        matrix.multTranspose(self._probe, self._transposed)
+        matrix.multTranspose(self._probe, self._mirror_image)
         if not np.isfinite(self._image.norm(PETSc.NormType.N1)):
             raise ModelFailure(
                 "The matrix holds NaN or infinite values. Check the residual for a division by "
                 "zero, an overflow, or a root or logarithm of a negative number."
             )
-        gap = np.abs(self._image.array_r - self._transposed.array_r)
-        matrix.getDiagonal(self._transposed)
-        diagonal = np.abs(self._transposed.array_r)
+        gap = np.abs(self._image.array_r - self._mirror_image.array_r)
+        matrix.getDiagonal(self._mirror_image)
+        diagonal = np.abs(self._mirror_image.array_r)
         self._has_diagonal = bool(diagonal.all())
         self.is_symmetric = bool((gap <= 1e-11 * (diagonal + np.abs(self._image.array_r))).all())
         self._loads, self._loads_before = 0, self._loads
         self._refused.clear()
+        self._transpose_is_stale = True
 
     def solve(self, loads: Array, transpose: bool = False, guess: Array | None = None) -> Array:
         """Return the solution for each row of `loads`, by the first solver that succeeds."""
@@ -138,19 +140,30 @@ class LinearSolver:
         return ["multigrid", "pivoting"]
 
     def _solve_by(self, name: str, loads: Array, transpose: bool, guess: Array | None) -> Array:
+        matrix = self.petsc_matrix
+        if transpose and name == "user's":  # many of PETSc's solvers cannot be transposed
+            name, matrix, transpose = "user's, transposed", self._transposed_matrix(), False
         key = (name, self.is_symmetric)
         if (solver := self._solvers.pop(key, None)) is None:
             options, prolongations = self._settings(name)
-            solver = CheckedKSP(self.petsc_matrix, options | dict(self._options), prolongations)
+            solver = CheckedKSP(matrix, options | dict(self._options), prolongations)
         solutions = solver.solve(loads, transpose, guess)
         self._solvers[key] = solver  # one that has failed is dropped, since PETSc would remember
         return solutions
+
+    def _transposed_matrix(self) -> Any:
+        if self._transpose_is_stale:
+            self.petsc_matrix.transpose(self._transpose)
+            self._transpose_is_stale = False
+        return self._transpose
 
     def _settings(self, name: str) -> tuple[dict[str, Any], list[sparse.csr_array]]:
         if name in ("sparse", "pivoting"):
             kind = "cholesky" if self.is_symmetric else "lu"
             return _factorisation(kind, large=name == "pivoting"), []
-        if name == "user's" and not (self._options.get("pc_type") == "mg" and self._prolongations):
+        if name != "multigrid" and not (
+            self._options.get("pc_type") == "mg" and self._prolongations
+        ):
             return {"ksp_rtol": _TOLERANCE, "pc_factor_zeropivot": 1e-300}, []
         is_large = self._prolongations[-1].shape[1] > SMALL[self._dimension]
         return _multigrid(self.is_symmetric, is_large), self._prolongations

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 from weakref import WeakValueDictionary
 
 import dolfinx
@@ -32,6 +32,18 @@ class Time:
     previous: Any
 
 
+class _Clock(dolfinx.fem.Constant):
+    """A constant that refuses to become a number, which would freeze it at its first value."""
+
+    def __float__(self) -> NoReturn:
+        raise TypeError(
+            "time.t and time.dt are UFL symbols that change at each step. Use UFL's functions on "
+            "them, such as ufl.sin and ufl.conditional, and not Python's or NumPy's."
+        )
+
+    __complex__ = __float__
+
+
 class Workspace:
     """All experiments on a level are written in these symbols, so equal forms are found equal.
 
@@ -55,7 +67,7 @@ class Workspace:
         self.domain = space.domain
         self.options = options
         self.state, self.previous, self.adjoint = (_function(space) for _ in range(3))
-        self.t, self.dt = (Input(dolfinx.fem.Constant(self.domain.mesh, 1.0)) for _ in range(2))
+        self.t, self.dt = (Input(_Clock(self.domain.mesh, 1.0)) for _ in range(2))
         self.unknown = [_function(embedding.space) for embedding in unknown.embeddings(level)]
         self.inputs = [self.state, self.previous, self.adjoint, self.t, self.dt, *self.unknown]
 
