@@ -34,14 +34,14 @@ NOISES = (0.3, 0.03, 0.003)
 TOLS = (0.3, 0.1, 0.03)
 # The modes in each direction and the sensors: more data than unknowns, and fewer.
 SIZES = ((3, 30), (5, 10))
-# name: the method, whether it gets the adjoint, and the least noise at which it is quick enough
+# name: the method, whether it gets the adjoint, and the condition number that it can afford
 METHODS = {
-    "GaussNewton": (mli.GaussNewton(), True, 0.0),
-    "GaussNewton, no adjoint": (mli.GaussNewton(), False, 0.0),
-    "TEKI(8)": (mli.TEKI(8), True, 0.0),
-    "TEKI(30), no adjoint": (mli.TEKI(30), False, 0.0),
-    "GradientDescent": (mli.GradientDescent(), True, 0.3),
-    "AcceleratedGradientDescent": (mli.AcceleratedGradientDescent(), True, 0.3),
+    "GaussNewton": (mli.GaussNewton(), True, np.inf),
+    "GaussNewton, no adjoint": (mli.GaussNewton(), False, np.inf),
+    "TEKI(8)": (mli.TEKI(8), True, np.inf),
+    "TEKI(30), no adjoint": (mli.TEKI(30), False, np.inf),
+    "GradientDescent": (mli.GradientDescent(), True, 100),
+    "AcceleratedGradientDescent": (mli.AcceleratedGradientDescent(), True, 1000),
 }
 
 
@@ -77,6 +77,10 @@ class Case:
         )
         return cls(mli.InverseProblem(model, data, noise), fit.x, fit.jac)
 
+    @property
+    def condition(self):
+        return np.linalg.cond(self.root * self.problem.prior.std) ** 2
+
     def run(self, method, has_adjoint, tol, seed):
         """Return the error over `tol`, convergence, the error of std, and the last level's use."""
         problem, model = self.problem, self.problem.model
@@ -111,8 +115,8 @@ def main():
     for seed, (_, form, domain, share) in enumerate(cases):
         rng = np.random.default_rng(seed)
         case = Case.drawn(form, DOMAINS[domain], share, rng)
-        for name, (method, has_adjoint, least_noise) in METHODS.items():
-            if share >= least_noise:
+        for name, (method, has_adjoint, affordable) in METHODS.items():
+            if case.condition <= affordable:
                 tol = rng.choice(TOLS)
                 outcomes[name].append(row := case.run(method, has_adjoint, tol, seed))
                 verdict = f"{row[0]:.2f} tol" if row[1] else "not converged"
