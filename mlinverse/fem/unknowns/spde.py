@@ -17,7 +17,7 @@ SMOOTHNESS = 1.0
 _MARGIN = 3.5  # in units of 1 / kappa: the walls then add under 1% to the variance
 _WIDEST = 0.7  # cell of the margin, in the same unit
 _GROWTH = 1.4  # from one cell of the margin to the next
-_SHORTEST_WAVE = 3.0  # radians per cell: just under pi, from where on nodes alias it
+_SHORTEST_WAVE = 2.0  # radians per cell; a mesh of twice the spacing averages out shorter ones
 _LEAST_KAPPA = 1e-6  # per grid cell: any less, and rounding swamps the lowest eigenvalues
 
 
@@ -71,25 +71,20 @@ class BoxField:
         variance = along_axes(squares, self.amplitudes**2).item()
         return replace(self, amplitudes=self.amplitudes * std / np.sqrt(variance))
 
-    def restricted(self, cells: Indices) -> tuple[Self, Indices]:
-        """Return the field on a grid of at most so many cells, and the noise that it keeps.
+    def restricted(self, spacing: Array) -> tuple[Self, Indices]:
+        """Return the field on a grid no finer than `spacing`, and the noise that it keeps.
 
-        The rest of the noise drives waves that are too short for that grid.
+        The rest of the noise drives waves that are too short for that spacing.
         """
-        grid, waves = replace(self.grid, cells=np.minimum(cells, self.grid.cells)), []
-        for fine, along, count, spacing in zip(
-            self.waves, self.numbers, grid.cells, grid.spacing, strict=True
-        ):
-            if count + 1 < len(fine):
-                resolved = fine[:, : np.count_nonzero(along * spacing < _SHORTEST_WAVE)]
-                broken_lines = make_interp_spline(np.linspace(0, count, len(fine)), resolved, k=1)
-                waves.append(broken_lines(np.arange(count + 1)))
-            else:
-                waves.append(fine)
-        kept = tuple(slice(columns.shape[1]) for columns in waves)
+        cells = np.minimum(self.grid.spaced(spacing).cells, self.grid.cells)
+        grid, waves, kept = replace(self.grid, cells=cells), [], []
+        for fine, along, count, step in zip(self.waves, self.numbers, cells, spacing, strict=True):
+            kept.append(slice(np.count_nonzero(along * step < _SHORTEST_WAVE)))
+            lines = make_interp_spline(np.linspace(0, count, len(fine)), fine[:, kept[-1]], k=1)
+            waves.append(lines(np.arange(count + 1)))
         numbers = tuple(along[span] for along, span in zip(self.numbers, kept, strict=True))
-        field = type(self)(grid, tuple(waves), numbers, self.amplitudes[kept].copy())
-        return field, np.arange(self.amplitudes.size).reshape(self.amplitudes.shape)[kept].ravel()
+        field = type(self)(grid, tuple(waves), numbers, self.amplitudes[*kept].copy())
+        return field, np.arange(self.amplitudes.size).reshape(self.amplitudes.shape)[*kept].ravel()
 
 
 def _waves(cells: int, spacing: float) -> tuple[Array, Array]:

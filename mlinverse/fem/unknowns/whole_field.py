@@ -62,7 +62,7 @@ class FieldOnGrid:
             return _GridEmbedding(field, MatrixEmbedding(space, sampling), mean)
         # Project from the next mesh, which samples the waves that it can resolve.
         fine = self._meshes._space(level + 1, LINEAR)
-        field, support = field.restricted(field.grid.spaced(self._spacing / 2 ** (level + 1)).cells)
+        field, support = field.restricted(self._spacing / 2 ** (level + 1))
         loads = field.grid.interpolation(fine.points).T @ (Mass(fine).matrix @ fine.prolongation)
         embedding = _GridEmbedding(field, ProjectedEmbedding(space, loads), mean)
         return (
