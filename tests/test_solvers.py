@@ -15,7 +15,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu"}
 def solvers(model, level=-1):
     """Return the PETSc solvers that a level has built, by name."""
     simulation = model._solvers[level % len(model.costs)].simulations[0]
-    built = simulation._equation._operator.solver._solvers
+    built = simulation.equation.operator.solver._solvers
     return {name: solver._ksp for (name, _), solver in built.items()}
 
 
@@ -166,7 +166,7 @@ def test_newton_needs_its_line_search_and_starts_from_the_coarser_level():
     damped, exact = model(None), 30 * (1 - grid(3)[:, 0] ** 2)
     errors = [np.abs(damped.forward([1.0], level) - exact).max() for level in range(4)]
     assert errors[-1] < errors[0] / 30 < 0.05
-    coarse, fine = (damped._solvers[i].simulations[0]._equation._newton._snes.its for i in (0, 3))
+    coarse, fine = (damped._solvers[i].simulations[0].equation._newton._snes.its for i in (0, 3))
     assert fine <= 4 < coarse
     with pytest.raises(mli.ModelFailure, match="Newton"):
         model({"snes_linesearch_type": "basic"}).forward([1.0], 0)

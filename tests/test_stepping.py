@@ -77,7 +77,7 @@ def test_an_unknown_initial_state_makes_an_affine_model_with_one_factorisation()
     model = problems.model(run, levels=2, dirichlet=None)
     assert model._is_affine
     assert taylor_order(model) == np.inf
-    assert model._solvers[1].simulations[0]._equation._operator.matrix.version == 1
+    assert model._solvers[1].simulations[0]._equation.operator.matrix.version == 1
 
 
 def test_time_cannot_be_frozen_into_a_number():

@@ -34,8 +34,17 @@ def test_experiments_are_their_own_models_one_after_the_other():
     exact = [*(np.sin(k * np.pi * grid(10)).prod(axis=1) for k in (1, 2)), [1.5]]
     assert rates(model, np.zeros(9), np.concatenate(exact))[1:] == pytest.approx(2, abs=0.15)
     assert taylor_order(model) == pytest.approx(2, abs=0.05)
-    assert len({id(run._equation._operator) for run in model._solvers[3].simulations}) == 1
+    assert len({id(run.equation.operator) for run in model._solvers[3].simulations}) == 1
     assert model.costs[0] == 3 * 25
+
+
+def test_many_experiments_are_solved_as_one_block():
+    tilts = [mli.Experiment(problems.darcy, dirichlet=lambda p, k=k: k * p[0]) for k in range(12)]
+    model, x = problems.model(tilts, levels=6), np.linspace(-1, 1, 9)
+    alone = problems.model(tilts[7], levels=6).forward(x)
+    np.testing.assert_allclose(model.forward(x).reshape(12, -1)[7], alone, rtol=1e-8)
+    assert len(model._solvers[5].simulations) == 1
+    assert taylor_order(model, level=1) == pytest.approx(2, abs=0.05)
 
 
 def test_elasticity_with_a_roller():
@@ -157,7 +166,7 @@ def test_three_dimensions(cell_type):
     )
     assert rates(model, np.zeros(4), exact(points.T))[-1] == pytest.approx(2, abs=0.15)
     assert taylor_order(model) == pytest.approx(2, abs=0.05)
-    solver = model._solvers[3].simulations[0]._equation._operator.solver
+    solver = model._solvers[3].simulations[0].equation.operator.solver
     assert list(solver._solvers) == [("multigrid", True)]
 
 

@@ -53,13 +53,10 @@ class Equation:
 
     def solve(self, starts: Iterable[Array] = ()) -> Array:
         """Return the state for the inputs as they are now, given guesses at it, the best first."""
-        state = np.zeros(self._work.space.size)
-        state[self._dirichlet.dofs] = boundary = self._dirichlet.values()
-        if not np.isfinite(boundary).all():
-            raise ModelFailure("The Dirichlet values hold NaN or infinite values.")
         if self.is_linear:
-            return self._solve_linear(state, bool(boundary.any()), next(iter(starts), None))
-        return self._solve_nonlinear(state, starts) if self._operator.free.size else state
+            return solve_linear([self], next(iter(starts), None))[0]
+        state = self._boundary_state()
+        return self._solve_nonlinear(state, starts) if self.operator.free.size else state
 
     def pullback(self, state: Array, loads: Array, sources: Sequence[Input]) -> list[Array]:
         """Apply the transposed derivative of the solution, by each source, to rows of `loads`.
@@ -68,7 +65,7 @@ class Equation:
         `-F_s^T p + g_s^T (load - F_u^T p)`.
         """
         self._work.state.set(state)
-        operator, dirichlet = self._operator, self._dirichlet
+        operator, dirichlet = self.operator, self._dirichlet
         adjoints = np.zeros_like(loads)
         adjoints[:, operator.free] = operator.solve(loads[:, operator.free], transpose=True)
         results = [-self._slope(source).pullback(adjoints) for source in sources]
@@ -78,22 +75,28 @@ class Equation:
             results = [inner + outer for inner, outer in zip(results, pulled, strict=True)]
         return results
 
-    def _solve_linear(self, state: Array, lift: bool, guess: Array | None) -> Array:
-        operator, free = self._operator, self._operator.free
+    def _boundary_state(self) -> Array:
+        state = np.zeros(self._work.space.size)
+        state[self._dirichlet.dofs] = boundary = self._dirichlet.values()
+        if not np.isfinite(boundary).all():
+            raise ModelFailure("The Dirichlet values hold NaN or infinite values.")
+        return state
+
+    def _load(self, boundary_state: Array) -> Array:
+        free = self.operator.free
         load = np.zeros(len(free)) if self._offset is None else -self._offset.entries()[free]
-        if lift:
-            load -= (operator.matrix.csr() @ state)[free]
+        if boundary_state[self._dirichlet.dofs].any():
+            load -= (self.operator.matrix.csr() @ boundary_state)[free]
         if not np.isfinite(load).all():
             raise ModelFailure(
                 "The residual holds NaN or infinite values. Check it for a division by zero, an "
                 "overflow, or a root or logarithm of a negative number."
             )
-        state[free] = operator.solve(load[None], guess=None if guess is None else guess[free])[0]
-        return state
+        return load
 
     def _solve_nonlinear(self, state: Array, starts: Iterable[Array]) -> Array:
-        free, causes = self._operator.free, []
-        cold, cold_again = tee(cold_starts(self._work, self._operator, self._dirichlet.dofs, state))
+        free, causes = self.operator.free, []
+        cold, cold_again = tee(cold_starts(self._work, self.operator, self._dirichlet.dofs, state))
         attempts: list[tuple[Callable[[Array], Array], Iterable[Array]]]
         attempts = [(self._newton.solve, chain(starts, cold))]
         if self._newton.may_load_gradually:
@@ -113,7 +116,7 @@ class Equation:
         return self._slopes[source]
 
     @cached_property
-    def _operator(self) -> Operator:
+    def operator(self) -> Operator:
         return self._work.operator(self._jacobian, self._dirichlet.dofs)
 
     @cached_property
@@ -121,7 +124,18 @@ class Equation:
         work = self._work
         residual = work.assembled(Vector, self._residual)
         residual.entries()  # compiles it, which must not fail inside PETSc
-        return Newton(residual, self._operator, work.state, work.options)
+        return Newton(residual, self.operator, work.state, work.options)
+
+
+def solve_linear(equations: Sequence[Equation], guess: Array | None = None) -> list[Array]:
+    """Return the states of linear equations that share their operator, from one call to it."""
+    operator = equations[0].operator
+    states = [equation._boundary_state() for equation in equations]
+    loads = np.array(list(map(Equation._load, equations, states)))
+    solutions = operator.solve(loads, guess=None if guess is None else guess[operator.free])
+    for state, solution in zip(states, solutions, strict=True):
+        state[operator.free] = solution
+    return states
 
 
 class _Slope:

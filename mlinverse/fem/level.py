@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlinverse.arrays import Array
+from mlinverse.fem import forms
+from mlinverse.fem.assembly import Input
 from mlinverse.fem.experiment import Experiment
-from mlinverse.fem.observations import column_blocks
+from mlinverse.fem.simulation import batched, pullback_all
 from mlinverse.fem.solvers import SMALL
 from mlinverse.fem.unknowns.base import Embedding
 from mlinverse.fem.unknowns.joint import Joint
@@ -23,13 +25,13 @@ class PDELevel:
     """Remembers its last solve, so an adjoint at the same `x` reuses the state and the solver.
 
     Attributes:
-        simulations: One for each experiment.
+        simulations: The experiments, in their order.
         coarser: The level on whose solutions Newton's method starts.
     """
 
     def __init__(self, work: Workspace, unknown: Joint, experiments: list[Experiment]) -> None:
         self.work = work
-        self.simulations = [experiment._simulation(work) for experiment in experiments]
+        self.simulations = list(batched(work, (e._simulation(work) for e in experiments)))
         self.coarser: PDELevel | None = None
         self._parts = list(zip(unknown.embeddings(work.level), unknown.slices, strict=True))
         self._nearby = _NEARBY * unknown.prior.std
@@ -47,6 +49,19 @@ class PDELevel:
             for first in range(0, len(w), rows)
         ]
         return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+
+    def depends_on(self, source: Input) -> bool:
+        terms = (term for simulation in self.simulations for term in simulation.terms)
+        return any(forms.depends_on(term, [source.symbol]) for term in terms)
+
+    def is_affine(self) -> bool:
+        """Tell whether the observations are affine in the unknown."""
+        work = self.work
+        variables = [source.symbol for source in (work.state, work.previous, *work.unknown)]
+        return all(
+            run.observes_affinely and all(forms.is_affine(term, variables) for term in run.terms)
+            for run in self.simulations
+        )
 
     def _solve(self, x: Array) -> Array:
         last, self._last = self._last, None
@@ -77,11 +92,5 @@ class PDELevel:
 
     def _pullback(self, x: Array, w: Array, through: list[Embedding]) -> Array:
         self._solve(x)
-        totals = [np.zeros((len(w), source.values.size)) for source in self.work.unknown]
-        blocks = column_blocks(w, [len(simulation.places) for simulation in self.simulations])
-        for simulation, block in zip(self.simulations, blocks, strict=True):
-            # A row of the Jacobian concerns one experiment only.
-            if len(live := np.flatnonzero(block.any(axis=1))):
-                for total, part in zip(totals, simulation.pullback(block[live]), strict=True):
-                    total[live] += part
+        totals = pullback_all(self.work, self.simulations, w)
         return np.hstack([e.pull(total) for e, total in zip(through, totals, strict=True)])

@@ -8,7 +8,6 @@ import numpy as np
 
 from mlinverse.affine import AffineLevel
 from mlinverse.arrays import Array
-from mlinverse.fem import forms
 from mlinverse.fem.experiment import Experiment, Residual, as_experiments
 from mlinverse.fem.gauge import chosen_components
 from mlinverse.fem.hierarchy import MeshHierarchy
@@ -89,7 +88,7 @@ class PDEModel(Model):
         self._require_unknown(coarsest)
         self._sensors = np.vstack([simulation.places for simulation in coarsest.simulations])
         self._data_size = len(self._sensors)
-        self._is_affine = all(simulation.is_affine() for simulation in coarsest.simulations)
+        self._is_affine = coarsest.is_affine()
 
     def __repr__(self) -> str:
         unknowns, levels = self._unknown.prior.mean.size, len(self.costs)
@@ -124,9 +123,8 @@ class PDEModel(Model):
         return self._solvers[index]
 
     def _require_unknown(self, level: PDELevel) -> None:
-        terms = [term for simulation in level.simulations for term in simulation.terms]
         for name, source in zip(self._unknown.names, level.work.unknown, strict=True):
-            if not any(forms.depends_on(term, [source.symbol]) for term in terms):
+            if not level.depends_on(source):
                 symbol = f"m[{name!r}]" if self._unknown.is_dict else "m"
                 raise ValueError(
                     f"The residual does not depend on the unknown {symbol}, so no data can tell "

@@ -1,15 +1,16 @@
 """One experiment on one level: from the unknown to its observations, and back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from mlinverse.arrays import Array
-from mlinverse.fem import forms
-from mlinverse.fem.equation import Equation
-from mlinverse.fem.observations import Observer
+from mlinverse.fem.equation import Equation, solve_linear
+from mlinverse.fem.observations import Observer, column_blocks
+from mlinverse.fem.solvers import MANY_LOADS
 from mlinverse.fem.workspace import Workspace
 
 
@@ -19,19 +20,16 @@ class Simulation(ABC):
     Attributes:
         places: Where each observation is made.
         terms: The forms and expressions that determine the state.
+        observes_affinely: Whether the observations are affine in the state.
         state: The state of the last run, if that is a start for another.
         wants_start: Whether a start is worth a solve on the coarser level.
     """
 
     places: Array
     terms: list[Any]
+    observes_affinely: bool
     state: Array | None = None
     wants_start: bool = False
-
-    def __init__(self, work: Workspace, equation: Equation, observer: Observer) -> None:
-        self._work = work
-        self._equation = equation
-        self._observer = observer
 
     @abstractmethod
     def run(self, starts: Iterable[Array]) -> Array:
@@ -41,27 +39,70 @@ class Simulation(ABC):
     def pullback(self, weights: Array) -> list[Array]:
         """After `run`, apply the transposed derivative by each part of the unknown to each row."""
 
-    def is_affine(self) -> bool:
-        """Tell whether the observations are affine in the unknown."""
-        work = self._work
-        variables = [source.symbol for source in (work.state, work.previous, *work.unknown)]
-        return self._observer.is_affine and all(forms.is_affine(t, variables) for t in self.terms)
-
 
 class Steady(Simulation):
     """One solve."""
 
     def __init__(self, work: Workspace, equation: Equation, observer: Observer) -> None:
-        super().__init__(work, equation, observer)
         self.places = observer.places
         self.terms = equation.terms
+        self.observes_affinely = observer.is_affine
         self.wants_start = not equation.is_linear
+        self.equation = equation
+        self._work = work
+        self._observer = observer
 
     def run(self, starts: Iterable[Array]) -> Array:
-        self.state = self._equation.solve(starts)
-        return self._observer.values(self.state)
+        return self.observe(self.equation.solve(starts))
+
+    def observe(self, state: Array) -> Array:
+        self.state = state
+        return self._observer.values(state)
 
     def pullback(self, weights: Array) -> list[Array]:
         assert self.state is not None
         loads = np.ascontiguousarray(self._observer.pullback(self.state, weights))
-        return self._equation.pullback(self.state, loads, self._work.unknown)
+        return self.equation.pullback(self.state, loads, self._work.unknown)
+
+
+class _Batch(Simulation):
+    """Linear experiments with one operator. A factorisation solves for a block of loads fastest."""
+
+    def __init__(self, work: Workspace, members: list[Steady]) -> None:
+        self.places = np.vstack([member.places for member in members])
+        self.terms = [term for member in members for term in member.terms]
+        self.observes_affinely = all(member.observes_affinely for member in members)
+        self._work = work
+        self._members = members
+
+    def run(self, starts: Iterable[Array]) -> Array:
+        states = solve_linear([member.equation for member in self._members])
+        return np.concatenate(list(map(Steady.observe, self._members, states)))
+
+    def pullback(self, weights: Array) -> list[Array]:
+        return pullback_all(self._work, self._members, weights)
+
+
+def batched(work: Workspace, simulations: Iterable[Simulation]) -> Iterator[Simulation]:
+    """Yield `simulations`, with each long run of those that share a linear operator as one."""
+
+    def operator(simulation: Simulation) -> object:
+        if isinstance(simulation, Steady) and simulation.equation.is_linear:
+            return simulation.equation.operator
+        return simulation
+
+    for _, group in groupby(simulations, operator):
+        members: list[Any] = list(group)
+        yield from members if len(members) < MANY_LOADS else [_Batch(work, members)]
+
+
+def pullback_all(work: Workspace, simulations: Sequence[Simulation], weights: Array) -> list[Array]:
+    """Sum the pullbacks of simulations whose observations follow each other in `weights`."""
+    totals = [np.zeros((len(weights), source.values.size)) for source in work.unknown]
+    blocks = column_blocks(weights, [len(simulation.places) for simulation in simulations])
+    for simulation, block in zip(simulations, blocks, strict=True):
+        # A row of the Jacobian concerns one experiment only.
+        if len(live := np.flatnonzero(block.any(axis=1))):
+            for total, part in zip(totals, simulation.pullback(block[live]), strict=True):
+                total[live] += part
+    return totals

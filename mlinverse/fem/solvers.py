@@ -16,26 +16,28 @@ from mlinverse.model import ModelFailure
 
 # By the dimension of the mesh: up to how many unknowns a factorisation is faster than multigrid,
 SMALL = {1: np.inf, 2: 6000, 3: 1500}
-# and up to how many it still is, if it serves so many right-hand sides.
-_MANY_LOADS = 12
-_FACTORABLE = {1: np.inf, 2: 2_000_000, 3: 30_000}
+# and up to how many it still is, if it serves many right-hand sides at once, or one by one.
+_FACTORABLE_AT_ONCE = {1: np.inf, 2: 2_000_000, 3: 30_000}
+_FACTORABLE_ONE_BY_ONE = {1: np.inf, 2: 300_000, 3: 10_000}
+MANY_LOADS = 12
+_MANY_CALLS = 24
 _TOLERANCE = 1e-9
 _STRIKES = 3
 
 
-def _factorisation(kind: str, prefix: str = "", large: bool = False) -> dict[str, Any]:
-    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": kind}
-    if large and PETSc.Sys.hasExternalPackage("mumps"):
+def _factorisation(name: str, symmetric: bool, prefix: str = "") -> dict[str, Any]:
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if name == "pivoting" and PETSc.Sys.hasExternalPackage("mumps"):
         # Pivoting on a saddle point outgrows the default workspace.
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
     else:
-        options |= {"pc_factor_mat_ordering_type": "nd" if large else "qmd"}
+        options |= {"pc_factor_mat_ordering_type": "qmd" if name == "small" else "nd"}
     # PETSc's test for a zero pivot is absolute, so it would depend on the units.
     options |= {"pc_factor_zeropivot": 1e-300, "pc_factor_shift_type": "none"}
-    return {prefix + name: value for name, value in options.items()}
+    return {prefix + option: value for option, value in options.items()}
 
 
-def _multigrid(symmetric: bool, large_coarse_level: bool) -> dict[str, Any]:
+def _multigrid(symmetric: bool, coarse_solver: str) -> dict[str, Any]:
     return {
         "ksp_type": "cg" if symmetric else "gmres",
         "ksp_rtol": _TOLERANCE,
@@ -45,7 +47,7 @@ def _multigrid(symmetric: bool, large_coarse_level: bool) -> dict[str, Any]:
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor" if symmetric else "ilu",
         "mg_levels_pc_factor_zeropivot": 1e-300,
-        **_factorisation("cholesky" if symmetric else "lu", "mg_coarse_", large_coarse_level),
+        **_factorisation(coarse_solver, symmetric, "mg_coarse_"),
     }
 
 
@@ -78,7 +80,7 @@ class LinearSolver:
         self._all_prolongations = prolongations
         self._options = options
         self._has_diagonal = False
-        self._loads = self._loads_before = 0
+        self._calls = self._most_loads = 0
         self._solvers: dict[tuple[str, bool], CheckedKSP] = {}
         self._strikes: Counter[str] = Counter()
         self._refused: set[str] = set()
@@ -103,13 +105,13 @@ class LinearSolver:
         diagonal = np.abs(self._mirror_image.array_r)
         self._has_diagonal = bool(diagonal.all())
         self.is_symmetric = bool((gap <= 1e-11 * (diagonal + np.abs(self._image.array_r))).all())
-        self._loads, self._loads_before = 0, self._loads
+        self._calls = self._most_loads = 0
         self._refused.clear()
         self._transpose_is_stale = True
 
     def solve(self, loads: Array, transpose: bool = False, guess: Array | None = None) -> Array:
         """Return the solution for each row of `loads`, by the first solver that succeeds."""
-        self._loads += len(loads)
+        self._calls, self._most_loads = self._calls + 1, max(self._most_loads, len(loads))
         *hopefuls, last = self._candidates()
         transpose = transpose and not self.is_symmetric
         for name in hopefuls:
@@ -122,7 +124,7 @@ class LinearSolver:
                     self._strikes[name] = 0
                     return solutions
         solutions = self._solve_by(last, loads, transpose, guess)
-        if self._loads == len(loads):  # only now is the fault known to be theirs
+        if self._calls == 1:  # only now is the fault known to be theirs
             self._strikes.update(self._refused)
         return solutions
 
@@ -132,11 +134,14 @@ class LinearSolver:
         if not self._has_diagonal:  # a saddle point
             return ["pivoting"]
         if self._size <= SMALL[self._dimension]:
-            return ["sparse", "pivoting"]
-        # The last matrix foretells how many right-hand sides this one will get.
-        serves_many = max(self._loads, self._loads_before) >= _MANY_LOADS
-        if (serves_many and self._size <= _FACTORABLE[self._dimension]) or not self._prolongations:
+            return ["small", "pivoting"]
+        if not self._prolongations:
             return ["pivoting"]
+        if self._most_loads >= MANY_LOADS and self._size <= _FACTORABLE_AT_ONCE[self._dimension]:
+            return ["pivoting"]
+        # By now multigrid has cost as much as factors would have. MUMPS is slow on a single load.
+        if self._calls > _MANY_CALLS and self._size <= _FACTORABLE_ONE_BY_ONE[self._dimension]:
+            return ["dissection", "pivoting"]
         return ["multigrid", "pivoting"]
 
     def _solve_by(self, name: str, loads: Array, transpose: bool, guess: Array | None) -> Array:
@@ -158,15 +163,16 @@ class LinearSolver:
         return self._transpose
 
     def _settings(self, name: str) -> tuple[dict[str, Any], list[sparse.csr_array]]:
-        if name in ("sparse", "pivoting"):
-            kind = "cholesky" if self.is_symmetric else "lu"
-            return _factorisation(kind, large=name == "pivoting"), []
+        if name in ("small", "dissection", "pivoting"):
+            return _factorisation(name, self.is_symmetric), []
         if name != "multigrid" and not (
             self._options.get("pc_type") == "mg" and self._prolongations
         ):
             return {"ksp_rtol": _TOLERANCE, "pc_factor_zeropivot": 1e-300}, []
         is_large = self._prolongations[-1].shape[1] > SMALL[self._dimension]
-        return _multigrid(self.is_symmetric, is_large), self._prolongations
+        return _multigrid(
+            self.is_symmetric, "pivoting" if is_large else "small"
+        ), self._prolongations
 
     @cached_property
     def _prolongations(self) -> list[sparse.csr_array]:

@@ -86,9 +86,12 @@ class _Transient(Simulation):
         times: Array,
         counts: Any,
     ) -> None:
-        super().__init__(work, equation, observer)
         self.places = np.tile(observer.places, (len(times), 1))
         self.terms = [*equation.terms, *initial.expressions]
+        self.observes_affinely = observer.is_affine
+        self._work = work
+        self._equation = equation
+        self._observer = observer
         self._initial = initial
         ends = np.cumsum(counts)
         self._readings = {int(step): reading for reading, step in enumerate(ends)}
