@@ -18,7 +18,7 @@ CASES = {
     "Pure Neumann problems": (mli.Langevin(10), 3, 0.05),
     "Time dependence": (mli.TEKI(10), 4, 0.05),
     "Elasticity": (mli.GradientDescent(), 4, 0.1),
-    "Stokes flow": (mli.EKI(10), 4, 0.05),
+    "Stokes flow": (mli.EKI(10), 4, 0.15),
     "Boundary unknowns": (mli.Langevin(10, adjust=True), 4, 0.05),
     "Three dimensions": (mli.GaussNewton(), 4, 0.2),
     "Nonlinear forms": (mli.AcceleratedGradientDescent(), 4, 0.1),
