@@ -32,12 +32,12 @@ BEST_KNOWN = 3e-4
 
 def langevin(options):
     """Sample within the time limit, which includes the data and the final diagnostics."""
-    start = time.monotonic()
+    start, cpu_before = time.monotonic(), time.process_time()
     data = DEMO.measurements()
     left = 0.95 * options.seconds - (time.monotonic() - start)
     result = DEMO.sample(data, options.seed, max_time=left)
     seconds, world = time.monotonic() - start, MPI.COMM_WORLD
-    share = world.allreduce(time.process_time()) / world.size / seconds
+    share = world.allreduce(time.process_time() - cpu_before) / world.size / seconds
     mli.echo(result)
     mli.echo(f"{seconds:.0f} s on {world.size} rank(s), each with {share:.0%} of a core")
     result.save(OUT)

@@ -131,5 +131,5 @@ def test_nonlinear_pde_gives_one_answer_across_ranks_and_a_restart(tmp_path):
 
         mli.echo(*darcy_run(checkpoint=sys.argv[1])[1].samples.ravel())
     """
-    resumed = np.array(ranks.run(script, checkpoint, ranks=3).stdout.split(), float)
+    resumed = np.array(ranks.run(script, checkpoint, ranks=2).stdout.split(), float)
     assert resumed == pytest.approx(result.samples.ravel(), abs=1e-6)

@@ -19,7 +19,8 @@ from mlinverse.methods.ensemble import (
 )
 
 MAX_LEAPS = 32
-# In the posterior's own scale, a Gaussian forgets its start after a quarter period, pi / 2.
+# In the posterior's own scale, a Gaussian forgets its start after a quarter period, pi / 2. A path
+# near a half period would only mirror the particle, and teach nothing of the variance.
 _DURATION = 2.0
 _MAX_STEP = 1.2
 _ACCEPTANCE = 0.75
@@ -41,7 +42,7 @@ class _Proposal:
 
 def advance(state: Ensemble, target: Target, tol: float, rng: Generator) -> Ensemble:
     """Move each half by leapfrog steps, and then offer all a jump to another mode."""
-    start, gains = state.particles, []
+    start, gains = state.particles, list[float]()
     halves = np.array_split(rng.permutation(len(start)), 2)
     for half, other in (halves, halves[::-1]):
         factor, _ = preconditioner(state.scale, state.offsets[other])
@@ -80,7 +81,7 @@ def _leaps(state: Ensemble) -> int:
     leaps = min(_DURATION / state.step, state.leaps)
     if state.slopes is not None:  # shorter steps do not mend an inexact gradient; shorter paths do
         leaps = min(leaps, 4 * state.step)
-    return max(round(leaps), 1)
+    return max(int(leaps), 1)
 
 
 def _jump(state: Ensemble, target: Target, rng: Generator) -> _Proposal:

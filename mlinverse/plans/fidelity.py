@@ -18,7 +18,7 @@ _NEGLIGIBLE = 10.0
 
 
 def with_finer_slopes(
-    correction: Correction, corrected: Target, finer: Target, offsets: Array
+    correction: Correction, weights: Array, corrected: Target, finer: Target, offsets: Array
 ) -> Correction:
     """Return `correction` with the slopes of `finer`, by differences along the rows of `offsets`.
 
@@ -26,12 +26,10 @@ def with_finer_slopes(
     Where a difference fails, the slope stays as it is.
     """
     points = correction.anchor + np.vstack([np.zeros(len(offsets)), offsets])
-    residuals = corrected.residuals(points)
-    gaps = finer.residuals(points) - residuals
+    gaps = finer.residuals(points) - corrected.residuals(points)
     extra = np.linalg.solve(offsets, np.nan_to_num(gaps[1:] - gaps[0]))
-    if len(correction.right):  # the gradient is already the finest level's, so leave it alone
-        along = np.nan_to_num(residuals[:1])
-        extra -= extra @ np.linalg.pinv(along) @ along
+    if len(correction.right):  # `J^T weights` is already the finest level's, so leave it alone
+        extra -= extra @ np.linalg.pinv(weights[None]) @ weights[None]
     slopes = correction.right.T @ correction.left + extra
     return replace(correction, left=slopes, right=np.eye(len(slopes)))
 

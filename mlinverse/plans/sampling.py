@@ -142,10 +142,11 @@ class Sampling(Plan[Stage]):
         costs = self.evaluator.costs
         budget = _STEPS_FOR_SLOPES * self.method.particles * costs[rung.coarse]
         finer = int(np.sum(len(scale) * costs <= budget)) - 1
-        if rung.correction is not None and finer > rung.coarse:
+        if rung.correction and rung.anchor and finer > rung.coarse:
             offsets = np.linalg.qr(rng.standard_normal(scale.shape))[0] @ scale
             levels = self.ladder.target(rung), self.evaluator.level(finer)
-            rung = replace(rung, correction=with_finer_slopes(rung.correction, *levels, offsets))
+            correction = with_finer_slopes(rung.correction, rung.anchor.weights, *levels, offsets)
+            rung = replace(rung, correction=correction)
         return _stage(rung, summit)
 
 
