@@ -129,7 +129,7 @@ def other_tools(reference):
 
 
 def own_baselines(reference, seconds_per_level, folder):
-    """Return TEKI with no corrected models: all on the finest level, and on the paper's schedule."""
+    """Return TEKI with no corrected models: on the finest level, and on the paper's schedule."""
     model, proxy = darcy(PROXY_LEVELS), Reference.of(PROXY_LEVELS, 0, folder)
     costs = darcy(reference.levels).costs
     shift = reference.levels - PROXY_LEVELS
