@@ -129,8 +129,16 @@ def convergence(axes: Axes, history: Sequence[Record], tol: float) -> None:
     axes.axhline(tol, color=_ESTIMATE, linestyle=":", linewidth=1, label="tol")
     axes.set(title="Convergence", xlabel="iteration", yscale="log")
     axes.set_ylabel("error, and misfit / noise" if has_levels else "error")
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "borderaxespad": 0}
-    axes.legend(ncols=4, fontsize="small", frameon=False, columnspacing=1, handlelength=1, **below)
+    axes.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.22),
+        borderaxespad=0,
+        ncols=4,
+        fontsize="small",
+        frameon=False,
+        columnspacing=1,
+        handlelength=1,
+    )
     _count_along_x(axes)
 
     effort = columns["level" if has_levels else "cost"]

@@ -88,8 +88,8 @@ class FixedCosts(_BatchPlan[Entry]):
     ) -> None:
         super().__init__(evaluator, method, tol)
         self.schedule = schedule if isinstance(schedule, Schedule) else None
-        costs = self.schedule.costs if self.schedule else positive("A schedule's costs", schedule)
-        self.costs = costs.tolist()
+        costs = schedule.costs if isinstance(schedule, Schedule) else schedule
+        self.costs = positive("A schedule's costs", costs).tolist()
 
     @property
     def signature(self) -> str:
