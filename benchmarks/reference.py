@@ -6,6 +6,8 @@ import numpy as np
 from problems import NOISE, darcy, draw
 from scipy.optimize import least_squares
 
+HESSIAN_LEVEL = 5  # finer ones take minutes, and hardly change a distance
+
 
 @dataclass(frozen=True)
 class Reference:
@@ -15,7 +17,7 @@ class Reference:
         levels: The number of levels.
         data: The noisy data.
         x: The minimiser on the finest level.
-        hessian: The Gauss-Newton Hessian there.
+        hessian: The Gauss-Newton Hessian there, from `HESSIAN_LEVEL` at the finest.
         target: A third of the distance from `x` to the minimiser of the level before.
     """
 
@@ -51,7 +53,7 @@ def _compute(levels, seed):
 
     x = least_squares(residual, np.zeros(64), jacobian, args=(1,)).x
     for level in range(2, levels):
-        before, slopes, length = x, jacobian(x, level), np.inf
+        before, slopes, length = x, jacobian(x, min(level, HESSIAN_LEVEL)), np.inf
         while length > 1e-4:  # the gradient is exact, so the Hessian need not be fresh
             gradient = model.adjoint(x, residual(x, level)[: len(data)] / NOISE, level) + x
             step = np.linalg.solve(slopes.T @ slopes, gradient)
