@@ -172,7 +172,7 @@ def test_a_failure_shortens_the_step():
     assert simulator.distance(result.x) <= 0.1
 
 
-@pytest.mark.parametrize("step", [0.01, 1.0, 30.0])
+@pytest.mark.parametrize("step", [0.01, 0.1, 1.0, 30.0])
 @pytest.mark.parametrize("schedule", [None, [-1] * 50], ids=["automatic", "listed"])
 def test_too_long_a_step_is_reported(step, schedule):
     result = solve(Simulator().problem(), mli.GradientDescent(step), schedule=schedule)

@@ -63,7 +63,7 @@ def test_the_gradient_is_the_adjoint_state_plus_lambda_f():
     "method", [mli.GradientDescent(), mli.AcceleratedGradientDescent()], ids=repr
 )
 def test_the_number_of_steps_does_not_grow_with_the_mesh(method):
-    results = [solve(problem_on(cells), method, tol=1e-4) for cells in (8, 16, 32, 64)]
+    results = [solve(problem_on(cells), method, tol=1e-4) for cells in (16, 32, 64, 128)]
     steps = [len(result.history) for result in results]
     assert all(result.converged for result in results)
     assert max(steps) <= 1.15 * steps[0]

@@ -38,6 +38,7 @@ class Descent(State):
         steps: The number of steps taken.
         confined: Whether only some directions could be explored.
         coasts: Whether a step may keep the last Hessian. Its error is then only a guide.
+        age: How far the estimate has come since that Hessian, in posterior standard deviations.
         roughness: The noise in the model's values, if it was seen to hold the steps up.
         point: The last point reached on this target, to save evaluating it again.
     """
@@ -48,6 +49,7 @@ class Descent(State):
     steps: int = 0
     confined: bool = False
     coasts: bool = False
+    age: float = np.inf
     roughness: float = 0.0
     point: Point | None = None
 
@@ -109,7 +111,8 @@ def coast(state: Descent, target: Target) -> Descent | None:
         < _COASTING
     ):
         return None
-    return replace(state.at(trial), error=error, secants=secants, steps=state.steps + 1)
+    state = replace(state, steps=state.steps + 1, age=state.age + error)
+    return replace(state.at(trial), error=error, secants=secants)
 
 
 def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
@@ -130,7 +133,9 @@ def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
 
     reached, radius = _search(target, linear, propose, lambda at: at.objective, state)
     secants = Secants() if reached is point else secants
-    return replace(_arrived(state, reached, curvature, radius), error=error, secants=secants)
+    return replace(
+        _arrived(state, reached, curvature, radius), error=error, secants=secants, age=error
+    )
 
 
 def fit_to_noise(state: Descent, target: Target, linear: Linearisation) -> Descent:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mlinverse.arrays import Array, positive_number
-from mlinverse.methods.base import GradientTarget, Method, State
+from mlinverse.methods.base import GradientTarget, Method, Point, State, Target
 from mlinverse.methods.lanczos import MARGIN, curvature_bounds, typical_length
 from mlinverse.model import ModelFailure
 
@@ -45,6 +45,10 @@ class Slope(State):
     def restarted(self, z: Array) -> Self:
         lead = self.lead if np.array_equal(z, self.z) else z
         return replace(super().restarted(z), lead=lead, last=None)
+
+    def point_on(self, target: Target) -> Point:
+        # Only the next gradient shows whether the last step was too long.
+        return target.at(self.z if self.last is None else self.last[0])
 
     @property
     def condition(self) -> float:

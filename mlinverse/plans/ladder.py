@@ -113,6 +113,7 @@ class Ladder(Plan[Rung]):
         """Correct `coarse` at `anchor`, and let the method go on from its estimate."""
         if coarse != rung.coarse:
             rung = replace(rung, last_move=np.inf)
+            state = replace(state, age=np.inf) if isinstance(state, Descent) else state
         slopes, watch, correction = rung.slopes.above(coarse), rung.watch.restarted(), None
         if coarse < rung.fine:
             correction = Correction.of(self.evaluator.level(coarse), anchor, slopes.difference)
@@ -168,11 +169,18 @@ class Ladder(Plan[Rung]):
         error = math.hypot(now.error, _tail(now.move, contraction))
         if error > 2 * now.goal and rung.correction:
             return self._reanchor(rung, state, now, self._visit(rung, state), rng)
+        if self._lacks_slopes(rung, state) and rung.correction and state.misfit > _POOR_FIT:
+            # No move goes where the coarse level is blind, so only a probe can show that it is.
+            anchor = rung.anchor
+            assert isinstance(state, Descent) and anchor is not None
+            coarse, _ = probe(self.evaluator, rung.coarse, rung.fine, anchor.point, state, rng)
+            if coarse > rung.coarse:
+                return self.anchored(rung, state, anchor, coarse, rng)
         return self._climb(replace(rung, contraction=contraction, leftover=error), state, now, rng)
 
     def _settle(self, rung: Rung, state: State, now: _Standing, rng: Generator) -> Decision:
         """On the last level: mend whatever is still too inexact, or finish."""
-        if isinstance(state, Descent) and state.coasts and not now.is_stuck:
+        if self._can_coast(state) and state.coasts and state.age > self.tol and not now.is_stuck:
             return rung, replace(state, coasts=False)
         if self._lacks_slopes(rung, state):
             anchor, wanted = rung.anchor, _SLOPE_SHARE * _left(self.tol, now.level_error)
@@ -255,31 +263,19 @@ class Ladder(Plan[Rung]):
             return self._afresh(fine, rng)
         if not self.method.regularised and _is_overfitted(now.here, entry):
             return self._afresh(fine, rng)
-        # Without a unique minimiser, the change in the residual stands in for the jump.
-        jump = None if self.method.regularised else now.here.distance(entry)
-        slopes, coarse = replace(rung.slopes, probes=()), self._next_coarse(rung, state, rng)
-        rung = replace(
-            rung,
-            fine=fine,
-            entry=entry,
-            jumps=now.jumps,
-            jump=jump,
-            last_move=np.inf,
-            slopes=slopes,
-        )
+        coarse = self._next_coarse(rung, state)
+        rung = rung.climbed(now.jumps, entry)
+        if not self.method.regularised:  # with no unique minimiser, the gap stands in for the jump
+            rung = replace(rung, jump=now.here.distance(entry))
         return self.anchored(rung, state.restarted(entry.z), anchor, coarse, rng)
 
-    def _next_coarse(self, rung: Rung, state: State, rng: Generator) -> int:
+    def _next_coarse(self, rung: Rung, state: State) -> int:
         """Choose the coarse level for the next fine one."""
         if self._can_coast(state) and not self.to_finest:
             # The finest on which to solve costs no more than the anchor that it may save.
             solves = min(len(state.z), self.target(rung).data_size) + _COASTING_SOLVES
             costs = self.evaluator.costs
             return max(rung.coarse, int(np.sum(solves * costs <= 2 * costs[rung.fine + 1])) - 1)
-        if self._lacks_slopes(rung, state) and rung.correction and state.misfit > _POOR_FIT:
-            # No move goes where the coarse level is blind, so only a probe can show that it is.
-            assert isinstance(state, Descent) and rung.anchor is not None
-            return probe(self.evaluator, rung.coarse, rung.fine, rung.anchor.point, state, rng)[0]
         return rung.coarse
 
     def _objective(self, point: Point) -> float:

@@ -1,6 +1,6 @@
 """Where a climb through the levels stands, and what follows from that."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,6 +45,12 @@ class Rung(Position):
     contraction: float = _CONTRACTION
     slopes: Slopes = field(default_factory=Slopes)
     watch: Watch = field(default_factory=Watch)
+
+    def climbed(self, jumps: tuple[float, ...], entry: Point) -> "Rung":
+        """Return the rung on the next fine level, with all that held only on this one dropped."""
+        slopes = replace(self.slopes, probes=())
+        fresh = replace(self, jump=None, last_move=np.inf, slopes=slopes)
+        return replace(fresh, fine=self.fine + 1, entry=entry, jumps=jumps)
 
     def jumps_to(self, here: Point) -> tuple[float, ...]:
         """Return all jumps so far, if `here` is this level's minimiser."""
