@@ -48,6 +48,23 @@ def test_the_adjoint_by_coefficient_source_initial_state_and_boundary_values():
     assert taylor_order(heat_model(2, dirichlet={"left": ramp})) == pytest.approx(2, abs=0.05)
 
 
+def test_the_adjoint_through_boundary_values_that_follow_a_vector_state():
+    def decay(u, v, m, domain, time):
+        flow = ufl.inner(ufl.grad(u), ufl.grad(v))
+        return (ufl.inner(u - time.previous, v) / time.dt + flow) * domain.dx
+
+    fading = mli.Formula(lambda m, domain, time: m * time.previous)
+    model = mli.PDEModel(
+        mli.MeshHierarchy.interval(0, 1, 4, levels=1),
+        mli.TimeStepping(decay, initial=(1.0, 2.0), times=[0.3], step=0.1),
+        unknown=mli.Scalar(0.5, 0.1),
+        observe=mli.Points([0.3]),
+        dirichlet={"right": fading},
+        element=("Lagrange", 1, (2,)),
+    )
+    assert taylor_order(model) == pytest.approx(2, abs=0.05)
+
+
 def test_a_long_run_keeps_few_states_and_has_the_same_adjoint(monkeypatch):
     x, w = np.linspace(-1, 1, 9), np.eye(27)[::4]
     expected = heat_model(3).adjoint(x, w)

@@ -127,7 +127,9 @@ class _AtNodes:
             self._derivatives[source] = self._compile(
                 forms.derivative(self.expression, source.symbol)
             )
-        columns = source.symbol.function_space.dofmap.list[self._cells]
+        dofmap = source.symbol.function_space.dofmap
+        # The dofmap of a vector numbers its nodes, each of which has `bs` values.
+        columns = dofmap.bs * dofmap.list[self._cells, :, None] + np.arange(dofmap.bs)
         return rows_matrix(self._evaluate(self._derivatives[source]), columns, source.values.size)
 
     @cached_property
