@@ -67,6 +67,16 @@ def test_the_sides_of_a_rectangle_have_their_names_on_every_level(cell_type):
         assert sides == pytest.approx([1, 1, 3, 3])
 
 
+def test_a_measure_with_a_degree_of_its_own_still_knows_the_names():
+    domain = square(levels=1)[0]
+    ds = domain.ds(degree=3)
+    assert ds("right") == domain.ds("right", degree=3)
+    assert ds("right", {"quadrature_degree": 1}) == domain.ds("right", degree=1)
+    assert total(domain.x[1] ** 3, ds(("left", "right"))) == pytest.approx(1 / 2)
+    with pytest.raises(ValueError, match="no facet group"):
+        ds("inlet")
+
+
 def test_the_ends_of_an_interval():
     domain = mli.MeshHierarchy.interval(-1, 2, cells=3, levels=3)[-1]
     assert domain.mesh.topology.index_map(1).size_local == 12

@@ -43,7 +43,7 @@ class Domain:
 
     @cached_property
     def dx(self) -> ufl.Measure:
-        return _Measure("cell", self.mesh, self._cell_groups, self._cell_groups.members)
+        return self._measure_on("cell", self._cell_groups, self._cell_groups.members)
 
     @cached_property
     def ds(self) -> ufl.Measure:
@@ -64,7 +64,11 @@ class Domain:
     def _facet_measure(self, kind: str, sides: dict[int, Indices]) -> ufl.Measure:
         count = len(self._cells.facets)
         pairs = {tag: np.column_stack(np.divmod(s, count)).ravel() for tag, s in sides.items()}
-        return _Measure(kind, self.mesh, self._facet_groups, pairs)
+        return self._measure_on(kind, self._facet_groups, pairs)
+
+    def _measure_on(self, kind: str, groups: Groups, entities: dict[int, Indices]) -> ufl.Measure:
+        data = _Entities((tag, members.astype(np.int32)) for tag, members in entities.items())
+        return _Measure(ufl.Measure(kind, domain=self.mesh, subdomain_data=data), groups)
 
     def _measure(self, integral_type: str) -> ufl.Measure:
         names = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -103,17 +107,21 @@ class _Entities(list[tuple[int, Indices]]):
 class _Measure(ufl.Measure):
     """A measure that knows the names of groups, and refuses a tag that the mesh lacks."""
 
-    def __init__(self, kind: str, mesh: Any, groups: Groups, entities: dict[int, Indices]) -> None:
-        data = _Entities((tag, members.astype(np.int32)) for tag, members in entities.items())
-        super().__init__(kind, domain=mesh, subdomain_data=data)
+    def __init__(self, plain: ufl.Measure, groups: Groups) -> None:
+        kind, mesh, data = plain.integral_type(), plain.ufl_domain(), plain.subdomain_data()
+        super().__init__(kind, mesh, plain.subdomain_id(), plain.metadata(), data)
         self._groups = groups
 
-    def __call__(self, subdomain_id: Tag | tuple[Tag, ...] | None = None, **options: Any) -> Any:
+    def __call__(
+        self, subdomain_id: Tag | tuple[Tag, ...] | None = None, *args: Any, **options: Any
+    ) -> Any:
+        if "subdomain_data" in options:  # the user's own tags, of which the groups know nothing
+            return super().__call__(subdomain_id, *args, **options)
         if isinstance(subdomain_id, tuple | list):
             subdomain_id = tuple(map(self._groups.number, subdomain_id))
-        elif subdomain_id not in (None, "everywhere") and "subdomain_data" not in options:
+        elif subdomain_id not in (None, "everywhere"):
             subdomain_id = self._groups.number(subdomain_id)
-        return super().__call__(subdomain_id, **options)
+        return _Measure(super().__call__(subdomain_id, *args, **options), self._groups)
 
 
 def _refine(mesh: Any, cells: Cells) -> tuple[Any, Indices]:
