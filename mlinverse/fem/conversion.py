@@ -58,12 +58,6 @@ def from_dolfinx(mesh: Any, cell_tags: Any, facet_tags: Any) -> Domain:
     )
 
 
-def to_arrays(domain: Domain) -> MeshData:
-    """Return the cells of `domain`, without its groups."""
-    cells = domain._cells
-    return MeshData(cells.points.copy(), cells.type.name, cells.vertices.copy())
-
-
 def _members(name: str, tags: Any, dimension: int) -> dict[int, Indices]:
     if tags is None:
         return {}
