@@ -53,7 +53,7 @@ class _Shape(NamedTuple):
 
 _SQUARE_SIDES = ((0, 1), (1, 2), (2, 3), (3, 0))
 _CUBE_FACES = ((0, 1, 2, 3), (4, 5, 6, 7), *((a, b, b + 4, a + 4) for a, b in _SQUARE_SIDES))
-_SHAPES = {
+SHAPES = {
     "vertex": _Shape(0, "point", [0]),
     "line": _Shape(1, "interval", [0, 1], "vertex", ((0,), (1,))),
     "triangle": _Shape(2, "triangle", [0, 1, 2], "line", tuple(combinations(range(3), 2))),
@@ -113,9 +113,9 @@ def to_mesh_data(mesh: ElementMesh, source: str) -> MeshData:
 
 
 def _shape(name: str) -> _Shape:
-    if name not in _SHAPES:
+    if name not in SHAPES:
         raise ValueError(f"{name} cells are not supported. Mesh with tetrahedra or hexahedra only.")
-    return _SHAPES[name]
+    return SHAPES[name]
 
 
 def _names(mesh: ElementMesh, dim: int, groups: dict[int, Indices]) -> dict[str, int]:

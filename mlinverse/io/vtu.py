@@ -9,7 +9,7 @@ from mlinverse.arrays import Array, Indices
 from mlinverse.io.field_data import FieldData
 from mlinverse.io.marks import MARK
 from mlinverse.io.mesh_data import MeshData
-from mlinverse.io.mesh_elements import _SHAPES
+from mlinverse.io.mesh_elements import SHAPES
 from mlinverse.io.names import STD, storable_names
 
 # In Basix's order: the neighbours of a cell's first vertex, and the cell's mirror image.
@@ -32,10 +32,10 @@ def write(data: FieldData, path: Path) -> None:
         arrays[variable] = field.values
         if field.std is not None:
             arrays[variable + STD] = field.std
-    kind = {shape.basix_name: kind for kind, shape in _SHAPES.items()}[data.mesh.cell_type]
+    kind = {shape.basix_name: kind for kind, shape in SHAPES.items()}[data.mesh.cell_type]
     mesh = meshio.Mesh(
         np.pad(data.mesh.points, [(0, 0), (0, 3 - data.mesh.points.shape[1])]),
-        [(kind, _right_handed(data.mesh)[:, np.argsort(_SHAPES[kind].basix_order)])],
+        [(kind, _right_handed(data.mesh)[:, np.argsort(SHAPES[kind].basix_order)])],
         point_data=on_points,
         cell_data={name: [values] for name, values in on_cells.items()},
     )
