@@ -36,12 +36,17 @@ def positive(name: str, values: ArrayLike) -> Array:
     return array
 
 
-def positive_number(name: str, value: float) -> float:
-    """Return `value` as one finite float above zero."""
-    array = positive(name, value)
+def one_number(name: str, value: ArrayLike) -> float:
+    """Return `value` as one finite float."""
+    array = finite(name, value)
     if array.size != 1:
         raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
     return array.item()
+
+
+def positive_number(name: str, value: float) -> float:
+    """Return `value` as one finite float above zero."""
+    return one_number(name, positive(name, value))
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -28,7 +28,7 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
     x, std, diagnostics = problem._to_x(state.z), None, None
     samples: Array | Callable[[], Array] | None = None
     fit, warnings = None, []
-    objection = verdict.problem
+    objection = verdict.objection
     if isinstance(problem, InverseProblem):
         if isinstance(state, Chains) and state.posterior_draws.kept:
             x, std, samples, diagnostics = _summarise_draws(problem, state)
@@ -37,7 +37,7 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
             std = problem._laplace_std(state.z, state.curvature)
             samples = partial(_laplace_samples, problem, state, run.seed)
         fit = _fit(plan, run, problem)
-        objection = objection or _objection(plan, state, problem, verdict)
+        objection = objection or _objection(plan, state, problem)
         if run.position.verdict is not None:  # a run that was cut short may well fit badly
             warnings = _warnings(problem, state, verdict)
     if not objection and not verdict.error <= plan.tol:
@@ -76,9 +76,9 @@ def conclude(plan: Plan, run: Run, history: list[Record], cut_short: str) -> Res
 def _early_verdict(plan: Plan, run: Run, history: list[Record], reason: str) -> Verdict:
     if isinstance(run.state, Chains):
         error, trouble = judge_draws(run.state)
-        return Verdict(error, problem=f"{reason}, and {trouble}" if trouble else reason)
+        return Verdict(error, objection=f"{reason}, and {trouble}" if trouble else reason)
     error = history[-1].error if history[-1].level == plan.finest else np.inf
-    return Verdict(error, problem=reason)
+    return Verdict(error, objection=reason)
 
 
 def _success(plan: Plan) -> str:
@@ -87,7 +87,7 @@ def _success(plan: Plan) -> str:
     return "Converged: the data are fitted to their noise."
 
 
-def _objection(plan: Plan, state: State, problem: InverseProblem, verdict: Verdict) -> str:
+def _objection(plan: Plan, state: State, problem: InverseProblem) -> str:
     """Return why a run that its plan ended in good order has still not converged."""
     if not plan.method.regularised:
         if state.misfit <= 1 + 3 / np.sqrt(2 * problem.data.size):

@@ -17,7 +17,7 @@ from mlinverse.history import Record
 from mlinverse.methods.base import Method, State
 from mlinverse.model import ModelFailure
 from mlinverse.parallel import Team
-from mlinverse.plans.base import Plan, Position
+from mlinverse.plans.base import DIVERGES, Plan, Position
 from mlinverse.problem import InverseProblem, Objective
 from mlinverse.progress import Progress
 from mlinverse.request import Request, checked_plan
@@ -154,7 +154,7 @@ def _record(plan: Plan, iteration: int, position: Position, state: State, origin
 
 def _reason_to_stop(history: list[Record], request: Request, seconds: float) -> str:
     if history and history[-1].misfit > _DIVERGED * (1 + history[0].misfit):
-        return "the iteration diverges; use a smaller step"
+        return DIVERGES
     if len(history) >= request.max_iterations:
         return f"the budget of {request.max_iterations} iterations ran out"
     if seconds > request.max_time:

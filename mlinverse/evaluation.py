@@ -177,7 +177,7 @@ class LevelTarget:
             return self.pullback(z, identity), None
         adjoint = partial(self._whitened.adjoint, narrow=narrow)
         rows = self._pullback(adjoint, len(narrow.support), z, identity)
-        if (term := self._correction) is not None and term.right is not None:
+        if (term := self._correction) is not None:
             rows += term.left.T @ term.right[:, narrow.support]
         return rows, narrow.support
 

@@ -22,8 +22,7 @@ _REPEATS = 8
 def describe(plan: Plan) -> dict[str, Any]:
     """Return the arguments of a run. Vectors are sketched, so that rounding can be forgiven."""
     problem = plan.evaluator.problem
-    options = {name.lstrip("_"): repr(value) for name, value in vars(plan.method).items()}
-    settings = options | {
+    settings = plan.method.arguments | {
         "kind of problem": "objective" if isinstance(problem, Objective) else "inverse problem",
         "method": type(plan.method).__name__,
         "tol": plan.tol,

@@ -22,13 +22,14 @@ class InverseProblem:
 
         |Gamma^(-1/2) (F(x) - data)|^2 / 2 + regularization |C^(-1/2) (x - m)|^2 / 2,
 
-    and the posterior density is `exp(-objective)`.
+    and the posterior density is `exp(-objective)`. A problem cannot be changed once it is made.
 
     Args:
         model: A `PDEModel` or a `FunctionModel`.
         data: The measurements, in the order of the model's observations.
         noise: Their standard deviation (one, or one per datum), or a `Gaussian`.
-        prior: A prior on `x`; by default `model.prior`.
+        prior: A prior on `x`; by default `model.prior`. For a `FunctionModel`, its length is the
+            number of unknowns.
         regularization: The weight of the prior.
     """
 
@@ -44,6 +45,7 @@ class InverseProblem:
             raise TypeError("model must be a PDEModel, or a simulator wrapped in a FunctionModel.")
         self.model = model
         self.data = finite("data", data).ravel()
+        self.data.flags.writeable = False
         if not self.data.size:
             raise ValueError("data is empty. Give one value per observation.")
         self._check_data_size(model._data_size or self.data.size)
@@ -58,6 +60,11 @@ class InverseProblem:
         self._data_scale = 1 + np.abs(self.noise._whiten(self._expected)).max()
         self._absurd_error = ABSURD * self._data_scale * self.noise.std
         self._absurd_slope = ABSURD * self._data_scale / (self._prior_scale * self.prior.std)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):  # what was derived from the old value would silently stay
+            raise AttributeError(f"{name} cannot be changed. Make a new InverseProblem instead.")
+        super().__setattr__(name, value)
 
     def _check_data_size(self, observations: int) -> None:
         if observations != self.data.size:
@@ -154,7 +161,9 @@ def _debris(values: Array, what: str) -> ModelFailure:
 def _choose_prior(model: Model, prior: Gaussian | None) -> Gaussian:
     prior = model.prior if prior is None else prior
     if not isinstance(prior, Gaussian):
-        raise ValueError("The problem needs a prior: pass prior=Gaussian(mean, std).")
+        raise ValueError(
+            "The problem needs a prior: pass prior=Gaussian(mean, std), with one mean per unknown."
+        )
     return _sized("The prior", prior, (model.prior or prior).mean.size, "unknowns")
 
 

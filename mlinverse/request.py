@@ -36,6 +36,7 @@ def checked_plan(
         raise TypeError(f"method must be an object such as TEKI(particles=100), not {method!r}.")
     if isinstance(problem, InverseProblem):
         size, data_size = problem.prior.mean.size, problem.data.size
+        method.check_size(size)
         require_memory(
             8 * method.footprint(size, data_size),
             f"{method!r} with {size:,} unknowns and {data_size:,} data",

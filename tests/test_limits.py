@@ -197,3 +197,17 @@ def test_a_budget_that_is_just_enough_does_not_spoil_the_run():
 def test_a_bad_option_is_named(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         runs.solve("teki", **option)
+
+
+def test_a_problem_cannot_be_changed_behind_its_whitening():
+    problem = Simulator().problem()
+    with pytest.raises(AttributeError, match="Make a new InverseProblem"):
+        problem.regularization = 10.0
+    with pytest.raises(ValueError, match="read-only"):
+        problem.data[0] = 0.0
+
+
+@pytest.mark.parametrize("name", runs.RUNS)
+def test_a_method_prints_as_the_call_that_makes_it(name):
+    method = runs.RUNS[name][2]
+    assert eval(f"mli.{method!r}").arguments == method.arguments

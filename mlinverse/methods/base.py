@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NoReturn, Protocol, Self
 import numpy as np
 from numpy.random import Generator
 
-from mlinverse.arrays import Array, Indices, positive_number
+from mlinverse.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -121,14 +121,19 @@ class State:
 
 
 class Method[S: State](ABC):
-    """A start and a step. Levels, stopping, history and checkpoints belong to the driver."""
+    """A start and a step. Plans choose its levels and stop it; the driver keeps its history."""
 
     regularised: ClassVar[bool] = True
     """Whether the prior is part of the objective, so that the answer is unique."""
 
     def __repr__(self) -> str:
-        options = (f"{name.lstrip('_')}={value!r}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({', '.join(options)})"
+        given = (f"{name}={value!r}" for name, value in self.arguments.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of the constructor, by which ranks and checkpoints know the method."""
+        return {}
 
     @abstractmethod
     def start(self, target: Any, tol: float, rng: Generator) -> S:
@@ -150,8 +155,11 @@ class Method[S: State](ABC):
         """Return roughly how many steps halve the error, when all goes well."""
         return 1
 
+    def check_size(self, size: int) -> None:  # noqa: B027
+        """Refuse a number of unknowns that the method cannot work with."""
+
     def footprint(self, size: int, data_size: int) -> float:
-        """Return roughly how many numbers a step holds at once, or refuse these sizes."""
+        """Return roughly how many numbers a step holds at once."""
         return 10.0 * (size + data_size)
 
     def gives_laplace(self, size: int) -> bool:
@@ -165,27 +173,3 @@ class Method[S: State](ABC):
 
 def root_mean_square(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
-
-
-def check_dynamics(
-    dynamics: str, choices: tuple[str, ...], step: float | None, interval: float | None
-) -> None:
-    """Check the options that select the paper's time-stepped algorithms."""
-    if dynamics not in choices:
-        raise ValueError(f"dynamics must be one of {choices}, but is {dynamics!r}.")
-    if dynamics == choices[0] and (step, interval) != (None, None):
-        raise ValueError(
-            f"The default dynamics choose their own steps. To set step or interval, also pass "
-            f"dynamics={choices[-1]!r}."
-        )
-    for name, value in (("step", step), ("interval", interval)):
-        if value is not None:
-            positive_number(name, value)
-
-
-def substeps(step: float, interval: float | None) -> int:
-    """Return the number of time steps in one iteration."""
-    count = 1.0 if interval is None else interval / step
-    if count < 0.5 or abs(count - round(count)) > 1e-9 * count:
-        raise ValueError(f"interval={interval} must be a whole multiple of step={step}.")
-    return round(count)

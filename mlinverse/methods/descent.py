@@ -12,7 +12,7 @@ from mlinverse.methods.base import Point, State, Target
 from mlinverse.methods.curvature import Curvature
 from mlinverse.methods.differences import roughness
 from mlinverse.methods.linearisation import Linearisation
-from mlinverse.methods.secants import Secants
+from mlinverse.methods.secants import SecantPairs
 
 _TRIALS = 20
 # So many failed trials in one search are no accident.
@@ -45,7 +45,7 @@ class Descent(State):
 
     curvature: Curvature
     radius: float
-    secants: Secants
+    secants: SecantPairs
     steps: int = 0
     confined: bool = False
     coasts: bool = False
@@ -56,7 +56,7 @@ class Descent(State):
     @classmethod
     def near(cls, z: Array, target: Target) -> Self:
         radius = np.inf if target.is_affine else np.sqrt(min(target.size, target.data_size))
-        return cls(z=z, curvature=Curvature.of_prior(len(z)), radius=radius, secants=Secants())
+        return cls(z=z, curvature=Curvature.of_prior(len(z)), radius=radius, secants=SecantPairs())
 
     @classmethod
     def at_prior_mean(cls, target: Target) -> Self:
@@ -132,7 +132,7 @@ def minimise(state: Descent, target: Target, linear: Linearisation) -> Descent:
         return move, -float(gradient @ move) - curvature.norm(move) ** 2 / 2, shift
 
     reached, radius = _search(target, linear, propose, lambda at: at.objective, state)
-    secants = Secants() if reached is point else secants
+    secants = SecantPairs() if reached is point else secants
     return replace(
         _arrived(state, reached, curvature, radius), error=error, secants=secants, age=error
     )

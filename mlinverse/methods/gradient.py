@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -25,7 +25,7 @@ _HOPELESS = 50.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Slope(State):
+class Iterate(State):
     """The state of a gradient method.
 
     Attributes:
@@ -62,7 +62,7 @@ class Slope(State):
         return gradient_norm / min(self.convexity, np.sqrt(self.convexity))
 
 
-class GradientMethod(Method[Slope]):
+class GradientMethod(Method[Iterate]):
     """What the two methods share: bounds on the curvature, and a guard on a measured one."""
 
     _needs_convexity: ClassVar[bool]
@@ -73,8 +73,8 @@ class GradientMethod(Method[Slope]):
         self._smoothness = smoothness
         self._convexity = convexity
 
-    def start(self, target: GradientTarget, tol: float, rng: Generator) -> Slope:
-        state = Slope(
+    def start(self, target: GradientTarget, tol: float, rng: Generator) -> Iterate:
+        state = Iterate(
             z=target.origin,
             lead=target.origin,
             smoothness=(self._smoothness or np.nan) / target.step_unit,
@@ -86,7 +86,7 @@ class GradientMethod(Method[Slope]):
             return self.measured(state, target, rng)
         return state
 
-    def measured(self, state: Slope, target: GradientTarget, rng: Generator) -> Slope:
+    def measured(self, state: Iterate, target: GradientTarget, rng: Generator) -> Iterate:
         """Return `state` with the bounds that nobody gave, as they are at its estimate."""
         if self._smoothness and self._convexity:
             return state
@@ -97,7 +97,7 @@ class GradientMethod(Method[Slope]):
             state = replace(state, convexity=lowest if lowest > _FLAT * highest else 0.0)
         return state
 
-    def step(self, state: Slope, target: GradientTarget, tol: float, rng: Generator) -> Slope:
+    def step(self, state: Iterate, target: GradientTarget, tol: float, rng: Generator) -> Iterate:
         at = self._lookahead(state)
         if self._smoothness is None and state.last is not None:
             state = self._guarded(state, target, at, rng)
@@ -115,7 +115,9 @@ class GradientMethod(Method[Slope]):
             state = replace(state, smoothness=highest)
         return self._moved(state, target, *last)
 
-    def _guarded(self, state: Slope, target: GradientTarget, at: Array, rng: Generator) -> Slope:
+    def _guarded(
+        self, state: Iterate, target: GradientTarget, at: Array, rng: Generator
+    ) -> Iterate:
         """Take the gradient, and keep `L` above the curvature that the last move met."""
         assert state.last is not None
         before, previous = state.last
@@ -139,16 +141,16 @@ class GradientMethod(Method[Slope]):
             smoothness = MARGIN * float(met)
         return replace(state, last=(at, gradient), misfit=misfit, smoothness=smoothness)
 
-    def _lookahead(self, state: Slope) -> Array:
+    def _lookahead(self, state: Iterate) -> Array:
         """Return the point at which to take the gradient."""
         return state.z
 
     @abstractmethod
-    def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
+    def _moved(self, state: Iterate, target: GradientTarget, x: Array, gradient: Array) -> Iterate:
         """Return the next state, given the gradient at `x`."""
 
 
-def _explodes(state: Slope, target: GradientTarget, at: Array, gradient: Array) -> bool:
+def _explodes(state: Iterate, target: GradientTarget, at: Array, gradient: Array) -> bool:
     """Say whether the move to `at` met far more curvature than `L`, and noise cannot explain it."""
     assert state.last is not None
     move, change = np.linalg.norm(at - state.last[0]), np.linalg.norm(gradient - state.last[1])
@@ -170,16 +172,17 @@ class GradientDescent(GradientMethod):
     _stable_up_to = 1.8
 
     def __init__(self, step: float | None = None) -> None:
-        super().__init__(None if step is None else 1 / positive_number("step", step), None)
+        self._step = None if step is None else positive_number("step", step)
+        super().__init__(self._step and 1 / self._step, None)
 
-    def __repr__(self) -> str:
-        step = "" if self._smoothness is None else f"step={1 / self._smoothness:.15g}"
-        return f"GradientDescent({step})"
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"step": self._step}
 
-    def steps_to_halve(self, state: Slope) -> int:
+    def steps_to_halve(self, state: Iterate) -> int:
         return int(np.ceil(state.condition))
 
-    def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
+    def _moved(self, state: Iterate, target: GradientTarget, x: Array, gradient: Array) -> Iterate:
         return replace(state, z=x - gradient / state.smoothness)
 
 
@@ -204,14 +207,18 @@ class AcceleratedGradientDescent(GradientMethod):
         if (self._convexity or 0.0) > (self._smoothness or np.inf):
             raise ValueError("convexity is the lower bound, and cannot be above smoothness.")
 
-    def steps_to_halve(self, state: Slope) -> int:
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"smoothness": self._smoothness, "convexity": self._convexity}
+
+    def steps_to_halve(self, state: Iterate) -> int:
         return int(np.ceil(2 * np.sqrt(state.condition)))
 
-    def _lookahead(self, state: Slope) -> Array:
+    def _lookahead(self, state: Iterate) -> Array:
         tau = state.condition**-0.5
         return (state.z + tau * state.lead) / (1 + tau)
 
-    def _moved(self, state: Slope, target: GradientTarget, x: Array, gradient: Array) -> Slope:
+    def _moved(self, state: Iterate, target: GradientTarget, x: Array, gradient: Array) -> Iterate:
         tau = state.condition**-0.5
         y = x - gradient / state.smoothness
         lead = state.lead + tau * (x - state.lead) - gradient / (tau * state.smoothness)

@@ -2,14 +2,16 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from mlinverse.arrays import Array, whole_number
 from mlinverse.methods import kalman_flows
-from mlinverse.methods.base import Method, Point, Target, check_dynamics, substeps
+from mlinverse.methods.base import Method, Point, Target
 from mlinverse.methods.descent import Descent, coast, excess_misfit, fit_to_noise, minimise
+from mlinverse.methods.dynamics import Dynamics
 from mlinverse.methods.linearisation import (
     Linearisation,
     by_ensemble,
@@ -42,30 +44,31 @@ class _KalmanInversion(Method[Descent]):
         step: float | None = None,
         interval: float | None = None,
     ) -> None:
-        check_dynamics(dynamics, ("adaptive", *_FLOWS), step, interval)
         self.particles = whole_number("particles", particles, least=2)
-        self._dynamics = dynamics
-        self._step = step or 0.1
-        self._substeps = substeps(self._step, interval)
+        self._dynamics = Dynamics(dynamics, step, interval, _FLOWS, default_step=0.1)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"particles": self.particles, **self._dynamics.arguments}
 
     @property
     def needs_schedule(self) -> bool:
-        return self._dynamics in _FLOWS
+        return self._dynamics.is_printed
 
     def footprint(self, size: int, data_size: int) -> float:
         return (10.0 if self.needs_schedule else 4.0) * self.particles * (size + data_size)
 
     def start(self, target: Target, tol: float, rng: Generator) -> Descent:
         state = Descent.at_prior_mean(target)
-        if self._dynamics not in _FLOWS:
+        if not self._dynamics.is_printed:
             return state
         return Cloud(**vars(state), particles=rng.standard_normal((self.particles, target.size)))
 
     def step(self, state: Descent, target: Target, tol: float, rng: Generator) -> Descent:
         if not isinstance(state, Cloud):
             return self.adapt(state, target, tol, rng)
-        flow = _FLOWS[self._dynamics]
-        cloud = flow(state.particles, target, self._step, self.regularised, rng, self._substeps)
+        flow, time = _FLOWS[self._dynamics.name], self._dynamics
+        cloud = flow(state.particles, target, time.step, self.regularised, rng, time.substeps)
         mean = target.at(cloud.mean(axis=0))
         return replace(state.at(mean), error=np.inf, particles=cloud)
 

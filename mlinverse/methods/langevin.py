@@ -1,15 +1,17 @@
 """The interacting Langevin sampler: how it starts, and which step it takes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from mlinverse.arrays import Array, whole_number
 from mlinverse.methods import aldi, burn_in, hamiltonian, langevin_flow
-from mlinverse.methods.base import Method, State, Target, check_dynamics, substeps
+from mlinverse.methods.base import Method, State, Target
 from mlinverse.methods.descent import Descent
 from mlinverse.methods.draws import MAX_VALUES, MIN_DRAWS, Chains, Draws
+from mlinverse.methods.dynamics import Dynamics
 from mlinverse.methods.ensemble import Ensemble, Forces, dots, forces_at, shares_slopes
 from mlinverse.methods.linearisation import by_ensemble
 from mlinverse.methods.modes import descend, find_modes, scatter
@@ -45,38 +47,41 @@ class Langevin(Method[Chains]):
         step: float | None = None,
         interval: float | None = None,
     ) -> None:
-        check_dynamics(dynamics, ("adaptive", "plain"), step, interval)
-        if adjust and dynamics == "plain":
+        self._dynamics = Dynamics(dynamics, step, interval, ["plain"], default_step=0.001)
+        if adjust and self._dynamics.is_printed:
             raise ValueError("Algorithm 2 has no Metropolis test: drop adjust or dynamics.")
         self.particles = whole_number("particles", particles, least=2)
         self.adjust = bool(adjust)
-        self._dynamics = dynamics
-        self._step = step or 0.001
-        self._substeps = substeps(self._step, interval)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"particles": self.particles, "adjust": self.adjust, **self._dynamics.arguments}
 
     @property
     def needs_schedule(self) -> bool:
-        return self._dynamics == "plain"
+        return self._dynamics.is_printed
 
-    def footprint(self, size: int, data_size: int) -> float:
+    def check_size(self, size: int) -> None:
         if self.particles < size + 2:
             raise ValueError(
                 f"Langevin has too few particles: {size} unknowns need at least {size + 2}, but "
                 f"there are {self.particles}. Use particles={2 * size + 2}, or fewer unknowns "
                 "(Matern takes modes=), or GaussNewton for a Laplace approximation."
             )
+
+    def footprint(self, size: int, data_size: int) -> float:
         draws = max(MAX_VALUES, MIN_DRAWS * self.particles * size)
         return 10.0 * self.particles * (size + data_size) + 4.0 * draws
 
     def start(self, target: Target, tol: float, rng: Generator) -> Chains:
-        if self._dynamics == "plain":
+        if self._dynamics.is_printed:
             particles = rng.standard_normal((self.particles, target.size))
             return Chains(z=particles.mean(axis=0), particles=particles)
         return self.retarget(Descent.at_prior_mean(target), target, tol, rng)
 
     def retarget(self, state: State, target: Target, tol: float, rng: Generator) -> Chains:
         """Carry the particles over to a like posterior, and start afresh on any other."""
-        if self._dynamics == "plain":
+        if self._dynamics.is_printed:
             assert isinstance(state, Chains)
             return replace(state, draws=Draws())
         if not isinstance(state, Ensemble):
@@ -148,7 +153,7 @@ class Langevin(Method[Chains]):
 
     def _printed_step(self, state: Chains, target: Target, rng: Generator) -> Chains:
         particles, misfit = langevin_flow.advance(
-            state.particles, target, self._step, self._substeps, rng
+            state.particles, target, self._dynamics.step, self._dynamics.substeps, rng
         )
         return Chains(
             z=particles.mean(axis=0),

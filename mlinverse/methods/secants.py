@@ -1,7 +1,7 @@
 """The curvature that Gauss-Newton leaves out, learnt from recent steps as in L-BFGS.
 
 Where residuals stay large, Gauss-Newton converges slowly, and its step understates the distance
-that is left. Secants mend both.
+that is left. SecantPairs mend both.
 """
 
 import math
@@ -17,7 +17,7 @@ _CREDIBLE = 30.0
 
 
 @dataclass(frozen=True)
-class Secants:
+class SecantPairs:
     """Recent moves, the change of gradient along each, and the last point with its gradient."""
 
     moves: tuple[Array, ...] = ()
@@ -26,25 +26,25 @@ class Secants:
 
     def step(
         self, z: Array, gradient: Array, curvature: Curvature
-    ) -> tuple["Secants", Array, float]:
+    ) -> tuple["SecantPairs", Array, float]:
         """Learn from `gradient`. Return the secants, the step, and the distance that is left."""
         newton = -curvature.power(gradient, -1)
         distance = math.sqrt(max(-float(gradient @ newton), 0.0))
-        known = self._extended(z, gradient, curvature) if distance <= _LOCAL else Secants()
+        known = self._extended(z, gradient, curvature) if distance <= _LOCAL else SecantPairs()
         known = replace(known, last=(z, gradient))
         if not known.moves:
             return known, newton, distance
         refined = -known.solve(gradient, curvature)
         return known, refined, max(distance, curvature.norm(refined))
 
-    def _extended(self, z: Array, gradient: Array, curvature: Curvature) -> "Secants":
+    def _extended(self, z: Array, gradient: Array, curvature: Curvature) -> "SecantPairs":
         if self.last is None:
             return self
         move, turn = z - self.last[0], gradient - self.last[1]
         length, bend = curvature.norm(move), move @ turn
         if length > _LOCAL or not length**2 < _CREDIBLE * bend > turn @ curvature.power(turn, -1):
-            return Secants()
-        return Secants((*self.moves, move)[-_MEMORY:], (*self.turns, turn)[-_MEMORY:])
+            return SecantPairs()
+        return SecantPairs((*self.moves, move)[-_MEMORY:], (*self.turns, turn)[-_MEMORY:])
 
     def solve(self, gradient: Array, curvature: Curvature) -> Array:
         """Apply the inverse of the whole Hessian, by the two-loop recursion around `H^-1`."""

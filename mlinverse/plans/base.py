@@ -10,6 +10,8 @@ from numpy.random import Generator
 from mlinverse.evaluation import Evaluator
 from mlinverse.methods.base import Method, State
 
+DIVERGES = "the iteration diverges; use a smaller step"
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -18,12 +20,12 @@ class Verdict:
     Attributes:
         error: The estimated distance from the finest level's answer.
         mesh_error: The finest level's estimated distance from the exact answer, or NaN.
-        problem: Why the answer cannot be trusted whatever `error` says, if there is a reason.
+        objection: Why the answer cannot be trusted whatever `error` says, if there is a reason.
     """
 
     error: float
     mesh_error: float = np.nan
-    problem: str = ""
+    objection: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

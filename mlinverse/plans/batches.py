@@ -8,8 +8,8 @@ from numpy.random import Generator
 
 from mlinverse.arrays import Array, positive
 from mlinverse.evaluation import Evaluator, ObjectiveTarget
-from mlinverse.methods.gradient import GradientMethod, Slope
-from mlinverse.plans.base import Plan, Position, Verdict
+from mlinverse.methods.gradient import GradientMethod, Iterate
+from mlinverse.plans.base import DIVERGES, Plan, Position, Verdict
 from mlinverse.plans.probes import Probe, probe_gradient
 from mlinverse.schedule import Schedule
 
@@ -23,7 +23,6 @@ _FINAL_PROBES = 8
 _FUTILE_GROWTH = 4096
 _FUTILE_HALVINGS = 60
 _DIVERGED = 1e12
-_DIVERGES = "the iteration diverges; use a smaller step"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,39 +43,41 @@ class _BatchPlan[B: Batch](Plan[B]):
     def cost(self, position: B) -> float:
         return position.cost
 
-    def _counted(self, position: B, state: Slope) -> B:
+    def _counted(self, position: B, state: Iterate) -> B:
         """Count the step, and end a run whose gradient explodes."""
         assert state.last is not None
         size = float(np.linalg.norm(state.last[1]))
         position = replace(position, index=position.index + 1, first=position.first or size)
         if size > _DIVERGED * position.first:
-            return replace(position, verdict=Verdict(np.inf, problem=_DIVERGES))
+            return replace(position, verdict=Verdict(np.inf, objection=DIVERGES))
         return position
 
-    def _measured(self, cost: float, state: Slope, rng: Generator) -> Slope:
+    def _measured(self, cost: float, state: Iterate, rng: Generator) -> Iterate:
         return self.method.measured(state, self._for_curvature(cost), rng)
 
     def _for_curvature(self, cost: float) -> ObjectiveTarget:
         return self.evaluator.at_cost(max(cost / 16, _TYPICAL_COST))
 
-    def _judge(self, cost: float, state: Slope, rng: Generator) -> tuple[Verdict, Slope]:
+    def _judge(self, cost: float, state: Iterate, rng: Generator) -> tuple[Verdict, Iterate]:
         """Bound the error afresh: a lucky probe, or the curvature elsewhere, must not end a run."""
         state = self._measured(cost, state, rng)
         probe = probe_gradient(
             self.evaluator, max(cost, _TYPICAL_COST), state.z, _FINAL_PROBES, rng
         )
-        problem = "" if state.convexity else "the objective is not strongly convex at the estimate"
-        return Verdict(state.distance_bound(probe.size + probe.noise), problem=problem), state
+        objection = (
+            "" if state.convexity else "the objective is not strongly convex at the estimate"
+        )
+        return Verdict(state.distance_bound(probe.size + probe.noise), objection=objection), state
 
 
 @dataclass(frozen=True, kw_only=True)
-class Entry(Batch):
+class ListedCost(Batch):
     """A place in a list of costs, with the last few estimates."""
 
     trail: tuple[Array, ...]
 
 
-class FixedCosts(_BatchPlan[Entry]):
+class FixedCosts(_BatchPlan[ListedCost]):
     """Runs through the costs of a schedule or a list."""
 
     def __init__(
@@ -95,11 +96,13 @@ class FixedCosts(_BatchPlan[Entry]):
     def signature(self) -> str:
         return str(self.costs)
 
-    def begin(self, rng: Generator) -> tuple[Entry, Slope]:
+    def begin(self, rng: Generator) -> tuple[ListedCost, Iterate]:
         state = self.method.start(self._for_curvature(self.costs[0]), self.tol, rng)
-        return Entry(cost=self.costs[0], trail=(state.z,)), state
+        return ListedCost(cost=self.costs[0], trail=(state.z,)), state
 
-    def review(self, position: Entry, state: Slope, rng: Generator) -> tuple[Entry, Slope]:
+    def review(
+        self, position: ListedCost, state: Iterate, rng: Generator
+    ) -> tuple[ListedCost, Iterate]:
         position = self._counted(position, state)
         if position.verdict:
             return position, state
@@ -139,7 +142,7 @@ class Growth(Batch):
 class GrowingCosts(_BatchPlan[Growth]):
     """Doubles the cost whenever the gradient has fallen to the size of its own error."""
 
-    def begin(self, rng: Generator) -> tuple[Growth, Slope]:
+    def begin(self, rng: Generator) -> tuple[Growth, Iterate]:
         state = self.method.start(self._for_curvature(_FIRST_COST), self.tol, rng)
         if np.isnan(state.convexity):
             state = self._measured(_FIRST_COST, state, rng)
@@ -152,7 +155,7 @@ class GrowingCosts(_BatchPlan[Growth]):
             cost *= 2
         return Growth(cost=cost), state
 
-    def review(self, position: Growth, state: Slope, rng: Generator) -> tuple[Growth, Slope]:
+    def review(self, position: Growth, state: Iterate, rng: Generator) -> tuple[Growth, Iterate]:
         position = self._counted(position, state)
         index, cost = position.index, position.cost
         if position.verdict or index < position.due:
@@ -170,14 +173,14 @@ class GrowingCosts(_BatchPlan[Growth]):
             position = replace(position, best=(probe.size, index))
 
         halving = self.method.steps_to_halve(state)
-        problem = _futility(position, halving)
+        objection = _futility(position, halving)
         refuted = False
-        if problem or state.distance_bound(probe.size + probe.noise) <= self.tol:
+        if objection or state.distance_bound(probe.size + probe.noise) <= self.tol:
             verdict, state = self._judge(cost, state, rng)
             if verdict.error <= self.tol:
                 return replace(position, verdict=verdict), state
-            if problem:
-                verdict = replace(verdict, problem=verdict.problem or problem)
+            if objection:
+                verdict = replace(verdict, objection=verdict.objection or objection)
                 return replace(position, verdict=verdict), state
             refuted = cost < _TYPICAL_COST
 
@@ -188,7 +191,7 @@ class GrowingCosts(_BatchPlan[Growth]):
             position = replace(position, cost=2 * cost, raised=index)
         return replace(position, due=index + max(min(halving, index) // 2, 1)), state
 
-    def _is_exact_enough(self, state: Slope, probe: Probe) -> bool:
+    def _is_exact_enough(self, state: Iterate, probe: Probe) -> bool:
         return not probe.noise or state.distance_bound(probe.noise) <= self.tol / 4
 
 

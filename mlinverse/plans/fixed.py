@@ -16,13 +16,13 @@ from mlinverse.plans.sampling import judge_draws
 
 
 @dataclass(frozen=True, kw_only=True)
-class Place(Position):
+class ListedLevel(Position):
     """A place in a list."""
 
     index: int = 0
 
 
-class FixedLevels(Plan[Place]):
+class FixedLevels(Plan[ListedLevel]):
     """Runs through a list of levels, and then measures how close that came."""
 
     def __init__(self, evaluator: Evaluator, method: Method, tol: float, levels: list[int]) -> None:
@@ -33,14 +33,16 @@ class FixedLevels(Plan[Place]):
     def signature(self) -> str:
         return str(self.levels)
 
-    def begin(self, rng: Generator) -> tuple[Place, State]:
+    def begin(self, rng: Generator) -> tuple[ListedLevel, State]:
         place = self._place(0)
         return place, self.method.start(self.target(place), self.tol, rng)
 
-    def target(self, position: Place) -> LevelTarget:
+    def target(self, position: ListedLevel) -> LevelTarget:
         return self.evaluator.level(position.fine)
 
-    def review(self, position: Place, state: State, rng: Generator) -> tuple[Place, State]:
+    def review(
+        self, position: ListedLevel, state: State, rng: Generator
+    ) -> tuple[ListedLevel, State]:
         if position.index + 1 == len(self.levels):
             return self._finish(position, state, rng)
         place = self._place(position.index + 1)
@@ -48,24 +50,26 @@ class FixedLevels(Plan[Place]):
             state = self.method.retarget(state, self.target(place), self.tol, rng)
         return place, state
 
-    def _place(self, index: int) -> Place:
-        return Place(index=index, coarse=self.levels[index], fine=self.levels[index])
+    def _place(self, index: int) -> ListedLevel:
+        return ListedLevel(index=index, coarse=self.levels[index], fine=self.levels[index])
 
-    def _finish(self, place: Place, state: State, rng: Generator) -> tuple[Place, State]:
+    def _finish(
+        self, place: ListedLevel, state: State, rng: Generator
+    ) -> tuple[ListedLevel, State]:
         if isinstance(state, Chains):
-            error, problem = judge_draws(state)
+            error, objection = judge_draws(state)
         else:
             if state.error > self.tol:
                 state = self.method.assess(state, self.target(place), self.tol, rng)
-            error, problem = state.error, ""
+            error, objection = state.error, ""
         gaps, unused = self._gaps(place.fine, state.z), self.finest - place.fine
         level_error = remaining(gaps, unused)
-        if np.isinf(level_error) and not problem:
-            problem = (
+        if np.isinf(level_error) and not objection:
+            objection = (
                 f"the schedule ends on level {place.fine}, and how far that is from the finest, "
                 f"{self.finest}, is not known; end it there, or leave out the schedule"
             )
-        verdict = Verdict(float(np.hypot(error, level_error)), beyond(gaps, unused), problem)
+        verdict = Verdict(float(np.hypot(error, level_error)), beyond(gaps, unused), objection)
         return replace(place, verdict=verdict), state
 
     def _gaps(self, last: int, z: Array) -> list[float]:

@@ -218,8 +218,8 @@ class Ladder(Plan[Rung]):
             state = sharpened(self.evaluator, state, rung.coarse, rung.fine, secants, rng)
         error, mesh_error = math.hypot(*errors), beyond(now.jumps, self.finest - rung.fine)
         is_short = now.is_stuck and error > self.tol
-        problem = "the iteration has stopped making progress" if is_short else ""
-        verdict = Verdict(error, mesh_error, problem)
+        objection = "the iteration has stopped making progress" if is_short else ""
+        verdict = Verdict(error, mesh_error, objection)
         return replace(rung, verdict=verdict), replace(state, misfit=reached.misfit)
 
     def _lacks_slopes(self, rung: Rung, state: State) -> bool:

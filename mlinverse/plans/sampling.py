@@ -15,7 +15,8 @@ from mlinverse.methods.langevin import Langevin
 from mlinverse.methods.newton import GaussNewton
 from mlinverse.plans.base import Plan, Position, Verdict
 from mlinverse.plans.fidelity import ADJUSTABLE, SpotCheck, with_finer_slopes
-from mlinverse.plans.ladder import Ladder, Rung
+from mlinverse.plans.ladder import Ladder
+from mlinverse.plans.rung import Rung
 
 _MAX_RHAT = 1.05
 # R-hat works on ranks, and overlooks one particle that is stuck far from the rest. This does not.
@@ -100,16 +101,16 @@ class Sampling(Plan[Stage]):
         draws = state.posterior_draws
         mixing = _Mixing.of(draws, self.evaluator.problem._to_x(draws.chains))
         error = float(np.hypot(mixing.error, stage.bias))
-        state, problem = replace(state, error=error), mixing.problem
+        state, objection = replace(state, error=error), mixing.objection
         best = _CONFIDENCE / np.sqrt(capacity(state.particles) * len(state.particles) / 2)
-        if not problem and draws.stride > 1 and error > self.tol < np.hypot(best, stage.bias):
-            problem = f"tol={self.tol:g} takes more independent samples than can be stored"
-        elif problem and draws.seen > 100 and draws.seen * mixing.shortfall > _PATIENCE:
-            problem += "" if state.tested else "; try adjust=True"
-        elif problem or error > self.tol:
+        if not objection and draws.stride > 1 and error > self.tol < np.hypot(best, stage.bias):
+            objection = f"tol={self.tol:g} takes more independent samples than can be stored"
+        elif objection and draws.seen > 100 and draws.seen * mixing.shortfall > _PATIENCE:
+            objection += "" if state.tested else "; try adjust=True"
+        elif objection or error > self.tol:
             factor = np.clip(1.05 * max(mixing.shortfall, (error / self.tol) ** 2), 1.1, 2.0)
             return replace(stage, due=int(np.ceil(draws.seen * factor))), state
-        return replace(stage, verdict=Verdict(error, stage.summit.mesh_error, problem)), state
+        return replace(stage, verdict=Verdict(error, stage.summit.mesh_error, objection)), state
 
     def _release(self, stage: Stage, state: State, rng: Generator) -> tuple[Stage, State]:
         """Start the particles on the coarsest level that is faithful where they land."""
@@ -160,7 +161,7 @@ class _Mixing:
 
     error: float
     shortfall: float
-    problem: str
+    objection: str
 
     @classmethod
     def of(cls, draws: Draws, chains: Array) -> "_Mixing":
@@ -169,12 +170,12 @@ class _Mixing:
         error = np.hypot(_CONFIDENCE * root_mean_square(errors), draws.step_bias)
         rhat, slowness = diagnostics.rhat.max(), len(chains) * errors.max() ** 2
         shortfall = max((rhat - 1) / (_MAX_RHAT - 1), _LEAST_ESS_PER_CHAIN * slowness)
-        problem = (
+        objection = (
             f"the chains have not mixed (R-hat is {rhat:.3f} and should be below {_MAX_RHAT}; a "
             f"particle has {1 / slowness:.1f} effective draws and needs {_LEAST_ESS_PER_CHAIN}): "
             "the run is too short, or the posterior has separate modes"
         )
-        return cls(float(error), shortfall, "" if shortfall <= 1 else problem)
+        return cls(float(error), shortfall, "" if shortfall <= 1 else objection)
 
 
 def judge_draws(state: Chains) -> tuple[float, str]:
@@ -183,4 +184,4 @@ def judge_draws(state: Chains) -> tuple[float, str]:
     if not draws.kept:
         return np.inf, "the run ended during burn-in"
     mixing = _Mixing.of(draws, draws.chains)
-    return mixing.error, mixing.problem
+    return mixing.error, mixing.objection

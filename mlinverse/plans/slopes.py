@@ -61,7 +61,7 @@ class Slopes:
 
     Attributes:
         increments: Those of the next few levels.
-        probes: Secants of the fine level in random directions.
+        probes: SecantPairs of the fine level in random directions.
         level: The last level whose slopes were tested against them.
         error: How far the finest level's slopes would move the minimiser from where those leave it.
         staleness: The error that comes from having measured the increments at earlier points.

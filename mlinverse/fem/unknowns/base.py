@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlinverse.arrays import Array, Indices, finite
+from mlinverse.arrays import Array, Indices, finite, one_number
 from mlinverse.fem.cells import as_dolfinx_points
 from mlinverse.fem.hierarchy import MeshHierarchy
 from mlinverse.fem.space import Space
@@ -109,14 +109,6 @@ def values_at(name: str, value: float | FunctionOfPoints, points: Array) -> Arra
             f"points in its argument of shape (3, N), but gave shape {values.shape}."
         )
     return np.broadcast_to(values.ravel(), len(points))
-
-
-def one_number(name: str, value: Any) -> float:
-    """Return `value` as one finite float."""
-    array = finite(name, value)
-    if array.size != 1:
-        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
-    return array.item()
 
 
 def number_or_function(name: str, value: float | FunctionOfPoints) -> float | FunctionOfPoints:

@@ -3,9 +3,9 @@
 import basix.ufl
 import numpy as np
 
-from mlinverse.arrays import positive_number
+from mlinverse.arrays import one_number, positive_number
 from mlinverse.fem.hierarchy import MeshHierarchy
-from mlinverse.fem.unknowns.base import MatrixEmbedding, Parametrisation, Unknown, one_number
+from mlinverse.fem.unknowns.base import MatrixEmbedding, Parametrisation, Unknown
 from mlinverse.gaussian import Gaussian
 
 
@@ -44,5 +44,6 @@ class Scalar(Unknown):
 
 
 def _limit(name: str, value: float | None, unbounded: float) -> float:
-    is_absent = value is None or np.array_equal(value, unbounded)
-    return unbounded if is_absent else one_number(name, value)
+    if value is None or np.array_equal(value, unbounded):
+        return unbounded
+    return one_number(name, value)
