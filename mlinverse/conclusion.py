@@ -112,7 +112,7 @@ def _warnings(problem: InverseProblem, state: State, verdict: Verdict) -> list[s
         warnings.append(
             f"The fit is far worse than the stated noise: the misfit is {state.misfit:.3g} times "
             "as large, so do not trust the error bars. Check the noise, the units, the model "
-            "and the width of the prior."
+            "and the width of the prior. If they are right, this may be a local minimum."
         )
     return warnings
 

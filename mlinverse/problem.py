@@ -50,8 +50,7 @@ class InverseProblem:
             raise ValueError("data is empty. Give one value per observation.")
         self._check_data_size(model._data_size or self.data.size)
         if not isinstance(noise, Gaussian):
-            std = positive("noise", noise)
-            noise = Gaussian(0.0, std.ravel() if std.shape == np.shape(data) else std)
+            noise = _independent_noise(noise, np.shape(data))
         self.noise = _sized("noise", noise, self.data.size, "data")
         self.prior = _choose_prior(model, prior)
         self.regularization = positive_number("regularization", regularization)
@@ -154,8 +153,26 @@ class Objective:
 
 def _debris(values: Array, what: str) -> ModelFailure:
     if np.isfinite(values).all():
-        return ModelFailure(f"The model's {what} is absurdly large: {np.abs(values).max():.3g}.")
+        return ModelFailure(
+            f"The model's {what} is absurdly large: {np.abs(values).max():.3g}. An equation may be "
+            "nearly singular, as with a coefficient that is not positive."
+        )
     return ModelFailure(f"The model's {what} holds NaN or infinite values.")
+
+
+def _independent_noise(std: ArrayLike | None, data_shape: tuple[int, ...]) -> Gaussian:
+    if std is None:
+        raise ValueError(
+            "noise is None, as is the std of a table without errors. Give the standard deviation "
+            "of the measurements."
+        )
+    values = finite("noise", std)
+    if values.ndim > 1 and values.shape != data_shape:
+        raise ValueError(
+            f"noise has shape {values.shape}, but the data have {data_shape}. Give one standard "
+            "deviation or one for each datum, and a covariance matrix as Gaussian(0, cov=...)."
+        )
+    return Gaussian(0.0, positive("noise", values.ravel() if values.ndim > 1 else values))
 
 
 def _choose_prior(model: Model, prior: Gaussian | None) -> Gaussian:

@@ -54,7 +54,8 @@ def _rows(result: "Result") -> Iterator[tuple[str, str]]:
         yield "x", describe_values(result.x, result.std)
     for name, note in result._notes.items():
         yield "prior", f"{name}: {note}" if result._parts else note
-    unit = " posterior standard deviations" if is_inverse else ""
+    unit = " noise levels" if result.method == "EKI" else " posterior standard deviations"
+    unit = unit if is_inverse else ""
     yield "error", f"{result.error:.2g}{unit}" if np.isfinite(result.error) else "unknown"
     if np.isfinite(result.mesh_error):
         yield "mesh error", f"{result.mesh_error:.2g}{unit}"

@@ -211,3 +211,10 @@ def test_a_problem_cannot_be_changed_behind_its_whitening():
 def test_a_method_prints_as_the_call_that_makes_it(name):
     method = runs.RUNS[name][2]
     assert eval(f"mli.{method!r}").arguments == method.arguments
+
+
+@pytest.mark.parametrize(("noise", "cure"), [(None, "standard deviation"), (np.eye(2), "cov=")])
+def test_noise_of_the_wrong_kind_names_the_cure(noise, cure):
+    model = mli.FunctionModel(lambda x, level: x, [1])
+    with pytest.raises(ValueError, match=cure):
+        mli.InverseProblem(model, [1.0, 2.0], noise, mli.Gaussian([0, 0], 1.0))
