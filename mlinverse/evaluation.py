@@ -302,6 +302,7 @@ def _typical(sizes: Array) -> float:
 class ObjectiveTarget:
     """An `Objective` at one cost. See `methods.base.GradientTarget`."""
 
+    data_size = 0
     step_unit = 1.0
     convexity: float | None = None
 

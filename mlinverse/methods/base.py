@@ -44,12 +44,14 @@ class GradientTarget(Protocol):
 
     Attributes:
         size: The number of unknowns.
+        data_size: The number of data, if there are any.
         origin: Where to start.
         step_unit: A user's step of one, in the target's coordinates.
         convexity: The curvature that a prior gives, or `None` for an objective without one.
     """
 
     size: int
+    data_size: int
     origin: Array
     step_unit: float
     convexity: float | None
@@ -169,6 +171,12 @@ class Method[S: State](ABC):
     @property
     def needs_schedule(self) -> bool:
         return False
+
+
+def beside_prior_mean(size: int) -> Array:
+    """Return where to start: a symmetry of the model can make the mean itself a saddle."""
+    offset = np.random.default_rng(0).standard_normal(size)
+    return 1e-3 * offset / np.linalg.norm(offset)
 
 
 def root_mean_square(values: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mlinverse.arrays import Array
-from mlinverse.methods.base import Point, State, Target
+from mlinverse.methods.base import Point, State, Target, beside_prior_mean
 from mlinverse.methods.curvature import Curvature
 from mlinverse.methods.differences import roughness
 from mlinverse.methods.linearisation import Linearisation
@@ -60,9 +60,7 @@ class Descent(State):
 
     @classmethod
     def at_prior_mean(cls, target: Target) -> Self:
-        # Slightly off, since a symmetry of the model can make the mean itself a saddle.
-        offset = np.random.default_rng(0).standard_normal(target.size)
-        return cls.near(1e-3 * offset / np.linalg.norm(offset), target)
+        return cls.near(beside_prior_mean(target.size), target)
 
     def accuracy(self, target: Target, tol: float) -> float:
         """Return how accurate the next linearisation must be, in the unit of `tol`."""

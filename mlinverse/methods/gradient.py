@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mlinverse.arrays import Array, positive_number
-from mlinverse.methods.base import GradientTarget, Method, Point, State, Target
+from mlinverse.methods.base import GradientTarget, Method, Point, State, Target, beside_prior_mean
 from mlinverse.methods.lanczos import MARGIN, curvature_bounds, typical_length
 from mlinverse.model import ModelFailure
 
@@ -74,9 +74,12 @@ class GradientMethod(Method[Iterate]):
         self._convexity = convexity
 
     def start(self, target: GradientTarget, tol: float, rng: Generator) -> Iterate:
+        z = target.origin
+        if self._smoothness is None and target.convexity and not target.gradient(z, rng)[0].any():
+            z = beside_prior_mean(target.size)
         state = Iterate(
-            z=target.origin,
-            lead=target.origin,
+            z=z,
+            lead=z,
             smoothness=(self._smoothness or np.nan) / target.step_unit,
             convexity=self._convexity / target.step_unit
             if self._convexity
@@ -135,7 +138,7 @@ class GradientMethod(Method[Iterate]):
         if not exact and met > self._stable_up_to * smoothness:
             # That may have been noise, which the same random numbers cancel.
             met = np.linalg.norm(gradient - target.gradient(before, twin)[0]) / move
-        if met > _RETREAT * smoothness:
+        if met > _RETREAT * smoothness or _overshoots(state, target, at, misfit):
             return retreat
         if met > (1.0 if exact else self._stable_up_to) * smoothness:
             smoothness = MARGIN * float(met)
@@ -148,6 +151,13 @@ class GradientMethod(Method[Iterate]):
     @abstractmethod
     def _moved(self, state: Iterate, target: GradientTarget, x: Array, gradient: Array) -> Iterate:
         """Return the next state, given the gradient at `x`."""
+
+
+def _overshoots(state: Iterate, target: GradientTarget, at: Array, misfit: float) -> bool:
+    """Say whether the objective rose by half. Beyond a pole, the slopes alone look harmless."""
+    assert state.last is not None
+    before = target.data_size * state.misfit**2 + state.last[0] @ state.last[0]
+    return bool(target.data_size * misfit**2 + at @ at > 1.5 * before + 2)
 
 
 def _explodes(state: Iterate, target: GradientTarget, at: Array, gradient: Array) -> bool:

@@ -7,13 +7,15 @@ import numpy as np
 
 from mlinverse.arrays import Array
 from mlinverse.evaluation import Evaluator
-from mlinverse.methods.base import Point
+from mlinverse.methods.base import Point, Target, root_mean_square
 from mlinverse.model import ModelFailure
 
 # However fast the jumps between levels fell so far, the next is not trusted to beat second order.
 _BEST_RATIO = 0.25
 _WORST_RATIO = 0.75
 _SAFETY = 1.3
+# A level whose error is this share of the signal need not have the valleys of the next.
+_UNRESOLVED = 0.25
 
 
 def _trend(jumps: Sequence[float]) -> tuple[float, float]:
@@ -71,6 +73,12 @@ class Secant:
         except ModelFailure:
             return np.inf
         return float(np.linalg.norm(missed)) / self.start.distance(self.end)
+
+    def is_unresolved(self, coarse: Target) -> bool:
+        """Say whether `coarse` is off, at either end, by much of its change between the two."""
+        end, start = (coarse.at(at.z).residual for at in (self.end, self.start))
+        gap = max(map(root_mean_square, (end - self.end.residual, start - self.start.residual)))
+        return gap > max(_UNRESOLVED * root_mean_square(end - start), 1.0)
 
 
 def faithful_level(

@@ -25,7 +25,7 @@ from mlinverse.methods.base import Method, Point, State
 from mlinverse.methods.descent import Descent, excess_misfit
 from mlinverse.model import ModelFailure
 from mlinverse.plans.base import Plan, Verdict
-from mlinverse.plans.estimates import beyond, faithful_level, remaining
+from mlinverse.plans.estimates import Secant, beyond, faithful_level, remaining
 from mlinverse.plans.rung import RESOLVED, Rung
 from mlinverse.plans.slopes import SlopeSurvey, probe, sharpened
 
@@ -44,6 +44,8 @@ _COASTING_SOLVES = 10
 # Slopes are measured only within this many standard deviations of the anchor.
 _NEAR = 3.0
 _POOR_FIT = 2.0
+# Steps that are this share of the way come so far may still be gathering speed.
+_LEAVING = 0.1
 # Levels below this one may be too crude for the model to run at all.
 _DEPENDABLE_LEVEL = 2
 
@@ -145,6 +147,9 @@ class Ladder(Plan[Rung]):
         )
         if is_last:
             goal = _left(self.tol, level_error) / (3 if rung.slopes.probes else 2)
+            if self.method.regularised and not self.target(rung).is_affine:
+                # A symmetry can make the prior's mean a saddle, and the first steps off it short.
+                goal = min(goal, max(_LEAVING * float(np.linalg.norm(here.z)), RESOLVED))
         elif jumps:
             goal = max(_PASSING * jumps[-1], self.tol / 30)
         else:
@@ -256,18 +261,29 @@ class Ladder(Plan[Rung]):
 
     def _climb(self, rung: Rung, state: State, now: _Standing, rng: Generator) -> Decision:
         fine, target = rung.fine + 1, self.evaluator.level(rung.fine + 1)
+        may_stray = rung.correction is None and not target.is_affine
         try:
+            start = target.at(target.origin) if may_stray else None
             entry = target.at(state.z)
+            climbed = rung.climbed(now.jumps, entry)
+            if not self.method.regularised:
+                if _is_overfitted(now.here, entry):
+                    return self._afresh(fine, rng)
+                # With no unique minimiser, the gap stands in for the jump.
+                climbed = replace(climbed, jump=now.here.distance(entry))
+            if start and (path := Secant(fine, start, entry)).is_unresolved(self.target(rung)):
+                return self._started_over(climbed, path, rng)
             anchor = Anchor.on(target, entry, now.here.residual)
         except ModelFailure:  # the levels so far have led to where this one does not work
             return self._afresh(fine, rng)
-        if not self.method.regularised and _is_overfitted(now.here, entry):
-            return self._afresh(fine, rng)
         coarse = self._next_coarse(rung, state)
-        rung = rung.climbed(now.jumps, entry)
-        if not self.method.regularised:  # with no unique minimiser, the gap stands in for the jump
-            rung = replace(rung, jump=now.here.distance(entry))
-        return self.anchored(rung, state.restarted(entry.z), anchor, coarse, rng)
+        return self.anchored(climbed, state.restarted(entry.z), anchor, coarse, rng)
+
+    def _started_over(self, rung: Rung, path: Secant, rng: Generator) -> Decision:
+        """Go back to the start of a `path` that a crude level chose: it may be the wrong valley."""
+        coarse = faithful_level(self.evaluator, [path], rung.coarse, _USABLE_DRIFT)
+        anchor = Anchor.on(self.evaluator.level(rung.fine), path.start, path.start.residual)
+        return self.anchored(rung, self._afresh(coarse, rng)[1], anchor, coarse, rng)
 
     def _next_coarse(self, rung: Rung, state: State) -> int:
         """Choose the coarse level for the next fine one."""
