@@ -56,5 +56,6 @@ def _draw_curves(axes, curves, is_mean_field):
     guide = costs[-1] / 2 * (errors / errors[-1]) ** (-1 / alpha)
     axes.loglog(errors, guide, "k:", label=f"slope $-1/\\alpha = {-1 / alpha:g}$")
     axes.set_title(f"$\\alpha = {alpha:g}$", fontsize="medium")
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")

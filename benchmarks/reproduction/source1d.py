@@ -106,17 +106,21 @@ class Sampler(Source1D):
     title = "Interacting Langevin sampler on source1d"
     error_label = r"error $\frac{1}{2}\|f(x_K) - f(x_*)\|_{L^2}^2$"
     is_mean_field = True
-    interval = 0.1
+    particles, interval = 2000, 0.1
 
     def __init__(self):
         super().__init__()
-        self.method = mli.Langevin(2000, dynamics="plain", step=0.001, interval=self.interval)
-        # In whitened coordinates, the mean field's error tends to exp(-t) H^(-1/2) times its first.
+        self.method = mli.Langevin(
+            self.particles, dynamics="plain", step=0.001, interval=self.interval
+        )
+        # A finite ensemble settles at this share `g` of the posterior's covariance. In whitened
+        # coordinates, its mean's error then tends to exp(-g t) (H / g)^(-1/2) times the first.
+        share = 1 - (len(MODES) + 1) / self.particles
         values, axes = np.linalg.eigh(hessian(EXACT) / np.outer(MODES, MODES))
         slow = (axes / np.sqrt(values)) @ axes.T @ (MODES * self.answer)
-        self.rate = np.exp(-2 * self.interval)
-        self.initial_error = self.error(self.scaled(slow / MODES))
-        self.studies = [self.study(1, 2.0 ** np.array([7, 9, 11]), growth=2)]
+        self.rate = np.exp(-2 * share * self.interval)
+        self.initial_error = share * self.error(self.scaled(slow / MODES))
+        self.studies = [self.study(1, 2.0 ** np.array([9, 11, 13]), growth=2)]
 
     def scaled(self, difference):
         return difference / np.pi
