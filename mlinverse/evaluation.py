@@ -23,8 +23,8 @@ _NUDGES = (0.0, *np.geomspace(1e-11, 1e-7, 9), *np.geomspace(1e-6, 1.0, 7))
 _RETRIES = 20
 # An output this many times the size of the data, or of its fellows, gets a second opinion.
 _SUSPECT = 100.0
-# Rows at one point share a factorisation, so they go to the ranks in at most this many blocks.
-_ADJOINT_BLOCKS = 16
+# Rows at one point go to the ranks in so few blocks that each is worth a factorisation.
+_ADJOINT_BLOCKS = 8
 _ERRATIC = "The model's outputs differ wildly between neighbouring points."
 
 
