@@ -41,8 +41,11 @@ def test_experiments_are_their_own_models_one_after_the_other():
 def test_many_experiments_are_solved_as_one_block():
     tilts = [mli.Experiment(problems.darcy, dirichlet=lambda p, k=k: k * p[0]) for k in range(12)]
     model, x = problems.model(tilts, levels=6), np.linspace(-1, 1, 9)
-    alone = problems.model(tilts[7], levels=6).forward(x)
-    np.testing.assert_allclose(model.forward(x).reshape(12, -1)[7], alone, rtol=1e-8)
+    alone = problems.model(tilts[7], levels=6)
+    np.testing.assert_allclose(model.forward(x).reshape(12, -1)[7], alone.forward(x), rtol=1e-8)
+    weights = np.linspace(1, 2, 16)
+    only_that = np.kron(np.eye(12)[7], weights)
+    np.testing.assert_allclose(model.adjoint(x, only_that), alone.adjoint(x, weights), rtol=1e-6)
     assert len(model._solvers[5].simulations) == 1
     assert taylor_order(model, level=1) == pytest.approx(2, abs=0.05)
 

@@ -58,16 +58,22 @@ class Equation:
         state = self._boundary_state()
         return self._solve_nonlinear(state, starts) if self.operator.free.size else state
 
-    def pullback(self, state: Array, loads: Array, sources: Sequence[Input]) -> list[Array]:
+    def adjoints(self, loads: Array) -> Array:
+        """Solve `F_u^T p = load` on the free degrees of freedom, with `p = 0` on the others."""
+        free, adjoints = self.operator.free, np.zeros_like(loads)
+        adjoints[:, free] = self.operator.solve(loads[:, free], transpose=True)
+        return adjoints
+
+    def pullback(
+        self, state: Array, loads: Array, sources: Sequence[Input], adjoints: Array | None = None
+    ) -> list[Array]:
         """Apply the transposed derivative of the solution, by each source, to rows of `loads`.
 
-        With `F_u^T p = load` on the free degrees of freedom and `p = 0` on the others, that is
-        `-F_s^T p + g_s^T (load - F_u^T p)`.
+        With their `adjoints` `p`, that is `-F_s^T p + g_s^T (load - F_u^T p)`.
         """
         self._work.state.set(state)
         operator, dirichlet = self.operator, self._dirichlet
-        adjoints = np.zeros_like(loads)
-        adjoints[:, operator.free] = operator.solve(loads[:, operator.free], transpose=True)
+        adjoints = self.adjoints(loads) if adjoints is None else adjoints
         results = [-self._slope(source).pullback(adjoints) for source in sources]
         if dirichlet.expressions:
             reactions = (loads - operator.matrix.pullback(adjoints))[:, dirichlet.dofs]

@@ -60,9 +60,16 @@ class Steady(Simulation):
         return self._observer.values(state)
 
     def pullback(self, weights: Array) -> list[Array]:
+        return self.pull_loads(self.loads(weights))
+
+    def loads(self, weights: Array) -> Array:
+        """Return the right-hand sides of the adjoint equation."""
         assert self.state is not None
-        loads = np.ascontiguousarray(self._observer.pullback(self.state, weights))
-        return self.equation.pullback(self.state, loads, self._work.unknown)
+        return np.ascontiguousarray(self._observer.pullback(self.state, weights))
+
+    def pull_loads(self, loads: Array, adjoints: Array | None = None) -> list[Array]:
+        assert self.state is not None
+        return self.equation.pullback(self.state, loads, self._work.unknown, adjoints)
 
 
 class _Batch(Simulation):
@@ -80,7 +87,14 @@ class _Batch(Simulation):
         return np.concatenate(list(map(Steady.observe, self._members, states)))
 
     def pullback(self, weights: Array) -> list[Array]:
-        return pullback_all(self._work, self._members, weights)
+        members = self._members
+        if len(weights) > 1:  # each member then has a block of its own
+            return pullback_all(self._work, members, weights)
+        blocks = column_blocks(weights, [len(member.places) for member in members])
+        loads = list(map(Steady.loads, members, blocks))
+        adjoints = members[0].equation.adjoints(np.vstack(loads))
+        pulled = map(Steady.pull_loads, members, loads, adjoints[:, None])
+        return [np.sum(parts, axis=0) for parts in zip(*pulled, strict=True)]
 
 
 def batched(work: Workspace, simulations: Iterable[Simulation]) -> Iterator[Simulation]:
