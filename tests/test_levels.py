@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import problems
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -153,6 +154,21 @@ def test_mesh_error_is_the_distance_to_the_exact_pde(levels, too_coarse, method,
     assert result.converged
     assert 0.5 < result.mesh_error / exact.distance(result.x) < 2
     assert any("too coarse" in warning for warning in result.warnings) == too_coarse
+
+
+def test_a_level_is_not_left_before_its_jump_can_be_measured():
+    meshes = mli.MeshHierarchy.polygon(problems.PENTAGON, levels=5)
+    wells = mli.Points(np.mgrid[0.1:0.9:6j, 0.1:0.9:6j].reshape(2, -1).T)
+    field = mli.Matern(length=0.5, std=0.5, modes=32)
+    model = mli.PDEModel(meshes, problems.darcy, unknown=field, observe=wells, dirichlet=0.0)
+    data = np.random.default_rng(0).normal(model.forward(model.prior.sample(seed=1)), 0.005)
+    problem = mli.InverseProblem(model, data, noise=0.005)
+    result = mli.solve(problem, mli.TEKI(particles=50), seed=0, progress=False)
+
+    before = mli.solve(problem, mli.GaussNewton(), schedule=[3] * 20, progress=False)
+    step = result.x - before.x
+    jump = np.linalg.norm(np.r_[model.adjoint(result.x, np.eye(36)) @ step / 0.005, step])
+    assert 0.5 < result.mesh_error / (jump / 3) < 2  # second order leaves a third of the last jump
 
 
 @given(st.floats(0.1, 0.7), st.integers(2, 6), st.integers(1, 5))

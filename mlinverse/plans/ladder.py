@@ -36,9 +36,8 @@ _LEVEL_SHARE = 0.6
 _SLOPE_SHARE = 0.85
 # The relative error of coarse slopes at which anchors converge fast.
 _USABLE_DRIFT = 0.15
-# A new anchor must at least halve the error, and in the end is not trusted to do better than this.
+# A new anchor must at least halve the error.
 _SLOW = 0.5
-_BEST_CONTRACTION = 0.15
 # About how many solves the steps after an anchor take, beside those for one Jacobian.
 _COASTING_SOLVES = 10
 # Slopes are measured only within this many standard deviations of the anchor.
@@ -213,8 +212,7 @@ class Ladder(Plan[Rung]):
             reached = self._visit(rung, state)
             errors.append(2 * reached.distance(now.here))
             if self.has_adjoint:  # the gradient has moved too
-                contraction = max(rung.contraction_after(now.move), _BEST_CONTRACTION)
-                errors.append(_tail(now.move, contraction))
+                errors.append(_tail(now.move, rung.contraction_after(now.move)))
             if math.hypot(*errors) > self.tol:
                 return self._reanchor(rung, state, now, reached, rng)
         if self.reports_std and self.has_adjoint and rung.correction and rung.anchor:

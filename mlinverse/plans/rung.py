@@ -13,8 +13,10 @@ from mlinverse.plans.watch import Watch
 
 RESOLVED = 1e-6
 """A shorter distance, in posterior standard deviations, may be a solver's rounding."""
-# The share of the error that a new anchor leaves: until it is measured, and at most.
+# The share of the error that a new anchor leaves: until it is measured, at least, and at most.
+# The first moves shrink fastest, so a smaller ratio would not hold for those to come.
 _CONTRACTION = 0.2
+_BEST_CONTRACTION = 0.15
 _WORST_CONTRACTION = 0.9
 
 
@@ -72,7 +74,8 @@ class Rung(Position):
     def contraction_after(self, move: float) -> float:
         if np.isinf(self.last_move):
             return self.contraction
-        return min(move / max(self.last_move, RESOLVED), _WORST_CONTRACTION)
+        ratio = move / max(self.last_move, RESOLVED)
+        return min(max(ratio, _BEST_CONTRACTION), _WORST_CONTRACTION)
 
     def secants(self, start: Point | None, end: Point) -> list[Secant]:
         """Return the fine level's secant between two points, if it is long enough to tell."""
